@@ -1,0 +1,1 @@
+"""Speed, memory and accuracy against peers. Run them with ``python -m benchmarks``."""

@@ -1,0 +1,1 @@
+"""Spatial quantile regression for xarray."""

@@ -1,0 +1,51 @@
+"""The one place for numba's options."""
+
+import hashlib
+import re
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_OPTIONS = {
+    # dask supplies the threads; parallel=True under them can abort the process.
+    "nogil": True,
+    # Full fastmath would delete the checks for NaN.
+    "fastmath": {"reassoc", "contract"},
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+}
+_CORE_IMPORT = re.compile(rb"^from xr_spatialqr\.core\.(\w+) import", re.MULTILINE)
+
+
+def kernel(function: Function) -> Function:
+    """Compile on first call, and keep the machine code on disk where that is possible."""
+    # numba's cache misses edits to callees in other files, but names its files by __qualname__.
+    function.__qualname__ += "_" + _source_digest(Path(function.__code__.co_filename))
+    try:
+        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+    except RuntimeError:  # No directory is writable, so each process compiles for itself.
+        return cast(Function, numba.njit(**_OPTIONS)(function))
+
+
+def subroutine(function: Function) -> Function:
+    """Compile a function that only kernels call; with no Python wrapper it compiles faster.
+
+    From Python it runs uncompiled.
+    """
+    options = {**_OPTIONS, "no_cpython_wrapper": True}
+    return cast(Function, numba.extending.register_jitable(**options)(function))
+
+
+@cache
+def _source_digest(path: Path) -> str:
+    """Hash a module together with the core modules that it imports."""
+    source = path.read_bytes()
+    digest = hashlib.sha256(source)
+    for name in _CORE_IMPORT.findall(source):
+        digest.update(_source_digest(Path(__file__).with_name(f"{name.decode()}.py")).encode())
+    return digest.hexdigest()[:8]

@@ -1,0 +1,1 @@
+"""The estimator families and their common base. Private."""

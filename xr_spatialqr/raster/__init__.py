@@ -1,0 +1,1 @@
+"""Grids, masks, stencils, samples and dask graphs. Private."""

@@ -1,0 +1,1 @@
+"""Bandwidths, standard errors and scores on plain arrays. Private."""
