@@ -1,0 +1,158 @@
+"""One entry point for every loss: the check loss goes to the simplex, the rest to Newton's method.
+
+With r a residual and c a threshold, the losses and their derivatives ψ are:
+
+============  ======================================  ====================
+CHECK         r (τ − [r < 0])                         τ − [r < 0]
+SQUARED       r² / 2                                  r
+EXPECTILE     r² abs(τ − [r < 0])                     2 r abs(τ − [r < 0])
+HUBER         r² / 2 within ±c, c abs(r) − c² / 2     r clipped to ±c
+PSEUDO_HUBER  c² (√(1 + r² / c²) − 1)                 r / √(1 + r² / c²)
+============  ======================================  ====================
+
+The threshold is ``tuning`` times the *robust scale*: 1.4826 times the weighted median of the
+absolute residuals of the weighted median regression on the same rows. It is fixed before the
+loss is minimised, so the problem is convex and its answer does not depend on the start. If the
+scale is 0, the answer is the median regression, which is the limit of both losses.
+"""
+
+import numpy as np
+
+from xr_spatialqr.core.jit import kernel, subroutine
+from xr_spatialqr.core.passes import column_sums, invert_gram, subtract_plane
+from xr_spatialqr.core.selection import NEVER, Floats, weighted_select, wide
+from xr_spatialqr.core.solver import NOT_CONVERGED, Scratch, solve_quantile
+
+CHECK, SQUARED, EXPECTILE, HUBER, PSEUDO_HUBER = range(5)
+
+_MAD_TO_DEVIATION = 1.482602218505602
+# A column is dropped if the earlier ones explain all but this share of its sum of squares.
+_UNEXPLAINED = 1e-13
+
+
+@subroutine
+def last_threshold(scratch: Scratch) -> float:
+    """Return the threshold c, in the response's units, of the last `solve` with this scratch.
+
+    It is 0 for a loss that has none.
+    """
+    return scratch[4][1, 0, 0]
+
+
+@subroutine
+def _robust_scale(residuals: Floats, weights: Floats, n: int, scratch: Scratch) -> float:
+    keys = scratch[3][1]
+    bits = wide(1)
+    while bits < n - 1:
+        bits += bits + 1
+    total = 0.0
+    for i in range(n):
+        keys[i] = (np.float64(abs(residuals[i])).view(np.int64) & ~bits) | i
+        total += weights[i]
+    # Just under a half, so that rounding does not choose between two middle values.
+    key = weighted_select(keys, weights, n, total * (0.5 - 1e-12), bits)
+    return 0.0 if key == NEVER else _MAD_TO_DEVIATION * abs(residuals[key & bits])
+
+
+@subroutine
+def _derivatives(loss: int, weights: Floats, n: int, tau: float, c: float, table: Floats) -> float:
+    """From residuals in row 0 of `table`, put wψ in row 1 and wψ' in row 2; return Σ wψ²."""
+    total = 0.0
+    for i in range(n):
+        residual = table[0, i]
+        if loss == HUBER:
+            ratio = c / abs(residual) if abs(residual) > c else 1.0
+            bend = 1e-6 * ratio if abs(residual) > c else 1.0  # Never quite flat.
+        elif loss == PSEUDO_HUBER:
+            ratio = c / np.sqrt(c * c + residual * residual)
+            bend = ratio * ratio * ratio
+        else:
+            ratio = bend = 2.0 * (1.0 - tau if residual < 0.0 else tau)
+        table[1, i] = weights[i] * ratio * residual
+        table[2, i] = weights[i] * bend
+        total += table[1, i] * ratio * residual
+    return total
+
+
+@subroutine
+def _newton(
+    loss: int,
+    design: Floats,
+    response: Floats,
+    weights: Floats,
+    n: int,
+    tau: float,
+    c: float,
+    beta: Floats,
+    scratch: Scratch,
+) -> int:
+    """Minimise a smooth loss from `beta`, cutting back any step that overshoots."""
+    table, inverse, vectors = scratch[0], scratch[4][0], scratch[5]
+    p = design.shape[0]
+    force, step = vectors[0], vectors[1]
+    fall = length = 0.0
+    dead = wide(0)
+    for iteration in range(300):
+        subtract_plane(design, n, beta, response, table[0])
+        size = _derivatives(loss, weights, n, tau, c, table)
+        column_sums(design, p, n, table[1], force)
+        rise = 0.0
+        for k in range(p if iteration else 0):
+            rise -= force[k] * step[k]
+        if rise > 0.01 * fall:
+            change = -length * min(0.9, max(0.1, rise / (fall + rise)))
+            length += change
+        else:
+            if iteration == 0 or loss != SQUARED:
+                dead = invert_gram(design, p, n, table[2], table[3], inverse, _UNEXPLAINED)
+            column_sums(inverse, p, p, force, step)
+            fall = rounding = 0.0
+            for k in range(p):
+                fall += force[k] * step[k]
+                rounding += inverse[k, p] / _UNEXPLAINED * beta[k] * beta[k]
+            change = length = 1.0
+            if fall <= 1e-20 * size + 1e-29 * rounding:
+                for k in range(p):
+                    beta[k] += step[k]
+                return dead
+        for k in range(p):
+            beta[k] += change * step[k]
+    return dead | NOT_CONVERGED
+
+
+@kernel
+def solve(
+    loss: int,
+    design: Floats,
+    response: Floats,
+    weights: Floats,
+    jitter: Floats,
+    n: int,
+    tau: float,
+    tuning: float,
+    beta: Floats,
+    scratch: Scratch,
+) -> int:
+    """Minimise Σ wᵢ ρ(yᵢ − xᵢ'β) for any of the losses; see `solver.solve_quantile`.
+
+    `tau` counts for CHECK and EXPECTILE. `tuning`, in robust standard deviations, counts for
+    HUBER and PSEUDO_HUBER; `last_threshold` then gives it in the response's units. SQUARED and
+    EXPECTILE use the normal equations, so centre a covariate whose mean dwarfs its spread.
+    """
+    robust = loss in (HUBER, PSEUDO_HUBER)
+    dead, threshold = wide(0), 0.0
+    if loss == CHECK or robust:
+        level = 0.5 if robust else tau
+        dead = solve_quantile(design, response, weights, jitter, n, level, beta, scratch)
+    else:
+        for k in range(design.shape[0]):
+            beta[k] = 0.0
+    if robust:
+        subtract_plane(design, n, beta, response, scratch[0][0])
+        threshold = tuning * _robust_scale(scratch[0][0], weights, n, scratch)
+    if loss != CHECK and (threshold > 0.0 or not robust):
+        level = tau if loss == EXPECTILE else 0.5
+        result = _newton(loss, design, response, weights, n, level, threshold, beta, scratch)
+        dead |= result & NOT_CONVERGED if robust else result
+    scratch[4][1, 0, 0] = threshold
+    return dead
