@@ -1,0 +1,121 @@
+"""What each loss gives to the sandwich: its score ψ, and the bread Σ w ψ' x x'."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+from xr_spatialqr.core.losses import CHECK, EXPECTILE, HUBER, PSEUDO_HUBER, SQUARED
+from xr_spatialqr.stats.spatial_blocks import effective_count
+
+Array = NDArray[np.float64]
+
+# Residuals this close, relative to their spread, are ties: far above the solver's perturbation.
+_TIE = 1e-4
+# The bread leans toward that of identical errors, as if by this many rows for each column.
+_PRIOR_ROWS = 10
+
+
+@dataclass(frozen=True)
+class Influence:
+    score: Array
+    bread: Array
+    tie_variance: Array
+    """What breaking ties at random would add to the variance of each score."""
+    known_variance: Array | None = None
+    """Each score's variance, where the loss fixes it."""
+    bread_dof: float = np.inf
+    """Degrees of freedom of the bread, where it rests on a few rows."""
+
+
+def influence_of(
+    design: Array, residuals: Array, weights: Array, loss: int, tau: float, tuning: float
+) -> Influence:
+    """Work out scores and bread, for a design whitened so that Σ w x x' is the identity."""
+    if loss == CHECK:
+        return _check_influence(design, residuals, weights, tau)
+    score, curvature = _derivatives(residuals, loss, tau, tuning)
+    bread = (design * (weights * curvature)) @ design.T
+    if loss in (HUBER, PSEUDO_HUBER):
+        # Few rows may lie in the quadratic part, or none.
+        mean = max(weights @ curvature / weights.sum(), 1 / weights.size)
+        bread = mean * _shape(design, weights * curvature, weights.sum(), prior_rows=1)
+    return Influence(score, bread, np.zeros_like(score))
+
+
+def _derivatives(residuals: Array, loss: int, tau: float, tuning: float) -> tuple[Array, Array]:
+    if loss == SQUARED:
+        return residuals, np.ones_like(residuals)
+    if loss == EXPECTILE:
+        slope = np.where(residuals < 0, 1 - tau, tau)
+        return slope * residuals, slope
+    if loss == HUBER:
+        return np.clip(residuals, -tuning, tuning), (np.abs(residuals) <= tuning).astype(float)
+    if loss == PSEUDO_HUBER:
+        damping = tuning / np.hypot(tuning, residuals) if tuning else 1.0 * (residuals == 0)
+        return residuals * damping, damping**3
+    raise ValueError(f"{loss!r} is not one of the losses in xr_spatialqr.core.losses.")
+
+
+def _shape(design: Array, masses: Array, total: float, prior_rows: float) -> Array:
+    """Average x x' over some rows, scaled so that all rows would give the identity."""
+    rows, identity = effective_count(masses), np.eye(len(design))
+    if not rows:
+        return identity
+    trust = rows / (rows + prior_rows * len(design))
+    return trust * total / masses.sum() * (design * masses) @ design.T + (1 - trust) * identity
+
+
+def _check_influence(design: Array, residuals: Array, weights: Array, tau: float) -> Influence:
+    """Take the density at the quantile from the rows nearest to it (Powell 1991)."""
+    spread = np.quantile(np.abs(residuals), 0.9, method="lower") or np.abs(residuals).max()
+    if spread == 0:
+        zeros = np.zeros_like(residuals)
+        return Influence(zeros, np.eye(len(design)), zeros, zeros)
+    levels = np.round(residuals / (_TIE * spread))
+    total, tied = weights.sum(), levels == 0
+
+    # Rows on the plane count as below it in the share that makes the scores sum to zero.
+    room = tau * total - weights[levels < 0].sum()
+    below = np.clip(room / weights[tied].sum(), 0, 1) if tied.any() else 0.0
+    score = tau - np.where(tied, below, levels < 0)
+
+    density, near, dof = _density_at_zero(residuals, levels, weights, tau, len(design))
+    bread = density * _shape(design, weights * near, total, _PRIOR_ROWS)
+    known = np.full_like(score, tau * (1 - tau))
+    return Influence(score, bread, tied * below * (1 - below), known, dof)
+
+
+def _density_at_zero(
+    residuals: Array, levels: Array, weights: Array, tau: float, size: int
+) -> tuple[float, NDArray[np.bool_], float]:
+    """Difference the residuals' quantiles; also give the rows between, and their freedom.
+
+    Quantiles are interpolated between the middles of the steps of the distribution function, so
+    that rounded data have the density of the values before rounding.
+    """
+    distinct, step = np.unique(levels, return_inverse=True)
+    masses = np.bincount(step, weights)
+    # The fit itself puts `size` rows on the plane, where chance would have put about one.
+    on_plane = np.count_nonzero(levels == 0)
+    if on_plane:
+        masses[distinct == 0] *= max(on_plane - size + 1, 1) / on_plane
+    middles = (np.cumsum(masses) - masses / 2) / masses.sum()
+    if distinct.size == 1:
+        return 1 / abs(float(residuals[0])), levels == distinct[0], 1.0
+
+    rows = effective_count(weights)
+    reach = _hall_sheather(tau, rows)
+    low = np.clip(tau - reach, middles[0], middles[-2])
+    high = np.clip(tau + reach, middles[1], middles[-1])
+    ends = np.interp([low, high], middles, np.bincount(step, residuals) / np.bincount(step))
+    near = (middles[step] >= low) & (middles[step] <= high)
+    return (high - low) / (ends[1] - ends[0]), near, max((high - low) * rows / 2, 1.0)
+
+
+def _hall_sheather(tau: float, rows: float) -> float:
+    """Give the half-width, in probability, that Hall and Sheather (1988) derive for 95% limits."""
+    normal = special.ndtri(tau)
+    height = np.exp(-(normal**2) / 2) / np.sqrt(2 * np.pi)
+    return float((1.5 * 1.96**2 * height**2 / (2 * normal**2 + 1) / rows) ** (1 / 3))
