@@ -1,0 +1,18 @@
+"""Print pip constraints that pin each dependency to the lowest version pyproject.toml allows."""
+
+import re
+import sys
+import tomllib
+from pathlib import Path
+
+project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
+extras = project["optional-dependencies"]
+for requirement in project["dependencies"] + extras["distributed"] + extras["io"] + extras["test"]:
+    if requirement.startswith(project["name"]):
+        continue
+    floor = re.match(r"([\w.-]+)(?:\[.*\])?>=([\w.]+)", requirement)
+    if floor is None:
+        sys.exit(f"{requirement!r} in pyproject.toml has no lowest version. Write name>=version.")
+    print(f"{floor[1]}=={floor[2]}")
+# The lowest xarray predates pandas 3 and cannot write its text labels, but does not say so.
+print("pandas<3")
