@@ -1,1 +1,15 @@
-"""Spatial quantile regression for xarray."""
+"""Spatial quantile regression for xarray. Importing the package registers ``DataArray.sqr``."""
+
+import importlib as _importlib
+from typing import Any as _Any
+
+from xr_spatialqr import accessor as _accessor  # noqa: F401
+
+__all__ = ["datasets", "plot"]
+
+
+def __getattr__(name: str) -> _Any:
+    # Loaded on first use, since the figures need matplotlib.
+    if name in ("datasets", "plot"):
+        return _importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,36 @@
+"""The ``.sqr`` accessor. It forwards to plain functions, and holds no logic and no state."""
+
+import functools
+from collections.abc import Callable
+from typing import Concatenate, ParamSpec, TypeVar
+
+import xarray as xr
+
+from xr_spatialqr.raster.neighbours import neighbours
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+def _forward(
+    function: Callable[Concatenate[xr.DataArray, Arguments], Result],
+) -> Callable[Concatenate["SpatialQuantileAccessor", Arguments], Result]:
+    """Make a method, with the function's signature and docstring, that passes the array on."""
+
+    @functools.wraps(function)
+    def method(
+        self: "SpatialQuantileAccessor", /, *args: Arguments.args, **kwargs: Arguments.kwargs
+    ) -> Result:
+        return function(self._da, *args, **kwargs)
+
+    return method
+
+
+@xr.register_dataarray_accessor("sqr")
+class SpatialQuantileAccessor:
+    """Spatial quantile regression on a DataArray, as ``da.sqr``."""
+
+    def __init__(self, da: xr.DataArray) -> None:
+        self._da = da
+
+    neighbours = _forward(neighbours)

@@ -1,0 +1,98 @@
+"""Find which dimensions of an array are its grid, and which way they run."""
+
+from collections.abc import Hashable, Iterable, Sequence
+
+import numpy as np
+import xarray as xr
+from rioxarray.exceptions import MissingSpatialDimensionError
+
+_NAMES = {
+    "x": {"x", "lon", "long", "longitude", "rlon", "col", "cols", "column", "columns", "easting"}
+    | {"nx", "xc", "west_east", "grid_longitude"},
+    "y": {"y", "lat", "latitude", "rlat", "row", "rows", "northing"}
+    | {"ny", "yc", "south_north", "grid_latitude"},
+}
+_STANDARD_NAMES = {
+    "x": {"longitude", "grid_longitude", "projection_x_coordinate"},
+    "y": {"latitude", "grid_latitude", "projection_y_coordinate"},
+}
+_UNITS = {"x": {"degrees_east", "degree_east"}, "y": {"degrees_north", "degree_north"}}
+
+
+def as_names(names: Hashable | Iterable[Hashable] | None) -> tuple[Hashable, ...]:
+    """Accept no name, one name or several."""
+    if names is None:
+        return ()
+    if isinstance(names, set | frozenset):
+        return tuple(sorted(names, key=str))
+    return (names,) if isinstance(names, str) or not isinstance(names, Iterable) else tuple(names)
+
+
+def find_axis(da: xr.DataArray, axis: str, among: Sequence[Hashable]) -> Hashable | None:
+    """Recognise the "x" or "y" axis from rioxarray, CF attributes or the usual names."""
+    try:
+        if (known := da.rio.x_dim if axis == "x" else da.rio.y_dim) in among:
+            return known
+    except MissingSpatialDimensionError:
+        pass
+    for name in sorted(among, key=str):
+        attrs = da.coords[name].attrs if name in da.coords else {}
+        if (
+            str(name).lower() in _NAMES[axis]
+            or str(attrs.get("axis")).lower() == axis
+            or str(attrs.get("standard_name")) in _STANDARD_NAMES[axis]
+            or str(attrs.get("units")) in _UNITS[axis]
+        ):
+            return name
+    return None
+
+
+def compass(da: xr.DataArray, among: Sequence[Hashable]) -> tuple[Hashable | None, Hashable | None]:
+    """Name the y and x axes among these; where they are not recognised, the last two serve."""
+    y, x = find_axis(da, "y", among), find_axis(da, "x", among)
+    rest = [name for name in among if name not in (y, x)]
+    if x is None and rest:
+        x = rest.pop()
+    if y is None and rest:
+        y = rest.pop()
+    return y, x
+
+
+def default_grid(da: xr.DataArray, faces: bool) -> tuple[Hashable, ...]:
+    """Choose the grid's dimensions when the user names none."""
+    if faces:
+        spatial = [dim for dim in da.dims if da.sizes[dim] > 1 and not _lists_layers(da, dim)]
+        if not spatial:
+            raise ValueError(
+                f"'faces' finds no spatial dimension longer than 1 in {dict(da.sizes)}. "
+                "Name the grid's dimensions with dims=."
+            )
+        return tuple(sorted(spatial, key=str))
+    y, x = find_axis(da, "y", da.dims), find_axis(da, "x", da.dims)
+    return (y, x) if y is not None and x is not None else da.dims[-2:]
+
+
+def descends(da: xr.DataArray, dim: Hashable) -> bool:
+    """Tell whether a coordinate mostly falls; longitude may jump once, at its seam."""
+    if dim not in da.coords:
+        return False
+    values = da.coords[dim].values
+    try:
+        return bool(np.sum(values[1:] < values[:-1]) > np.sum(values[1:] > values[:-1]))
+    except TypeError:  # Labels of mixed types have no order.
+        return False
+
+
+def _lists_layers(da: xr.DataArray, dim: Hashable) -> bool:
+    if str(dim).lower() in {"band", "time"}:
+        return True
+    if dim not in da.coords:
+        return False
+    coordinate = da.coords[dim]
+    return (
+        coordinate.dtype.kind == "M"
+        or isinstance(da.indexes.get(dim), xr.CFTimeIndex)
+        or str(coordinate.attrs.get("axis")).upper() == "T"
+        or coordinate.attrs.get("standard_name") == "time"
+        or " since " in str(coordinate.attrs.get("units"))
+    )

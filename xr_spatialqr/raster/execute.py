@@ -1,0 +1,133 @@
+"""Run graphs, with a progress bar where a person is watching."""
+
+import sys
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import dask
+import dask.array
+import numpy as np
+from numpy.typing import NDArray
+
+_QUIET_SECONDS, _REDRAW_SECONDS, _BAR_WIDTH = 2.0, 0.2, 30
+
+
+def compute(collection: Any, *, lazy_input: bool, progress: bool | None = None) -> Any:
+    """Compute on the user's scheduler. Input that is in memory stays there, on local threads."""
+    client = _active_client() if lazy_input else None
+    bar = _Bar(0 if progress else _QUIET_SECONDS) if _wanted(progress) else None
+    options: dict[str, Any] = {} if lazy_input else {"scheduler": "threads"}
+    try:
+        if bar is not None and client is not None:
+            return _watch_cluster(client, collection, bar)
+        if bar is not None:
+            options["callbacks"] = [(None, None, None, bar.task_ended, None)]
+        return dask.compute(collection, **options)[0]
+    finally:
+        if bar is not None:
+            bar.close()
+
+
+def in_memory(array: dask.array.Array, progress: bool | None = None) -> NDArray[Any]:
+    """Compute the result for NumPy input; each task writes its own part of it."""
+    out = np.empty(array.shape, array.dtype)
+    stored = dask.array.store(array, _Target(out), lock=False, compute=False)
+    compute(stored, lazy_input=False, progress=progress)
+    return out
+
+
+def map_tasks(
+    function: Callable[[Any, Any], Any],
+    shared: Any,
+    items: Sequence[Any],
+    *,
+    lazy_input: bool = False,
+    progress: bool | None = None,
+) -> list[Any]:
+    """Compute `function(shared, item)` for each item, as tasks. `shared` is sent once."""
+    if len(items) == 1:
+        return [function(shared, items[0])]
+    once = dask.delayed(_Opaque(shared), traverse=False)
+    calls = [dask.delayed(_call)(_Opaque((function, item)), once) for item in items]
+    return list(compute(calls, lazy_input=lazy_input, progress=progress))
+
+
+class _Opaque:
+    """Keeps dask from searching a value for collections, and from rebuilding it."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+
+class _Target:
+    """An output array that dask names by identity, not by hashing its contents."""
+
+    def __init__(self, out: NDArray[Any]) -> None:
+        self._out = out
+
+    def __setitem__(self, region: Any, values: Any) -> None:
+        self._out[region] = values
+
+    def __dask_tokenize__(self) -> int:
+        return id(self._out)
+
+
+def _call(call: _Opaque, shared: _Opaque) -> Any:
+    function, item = call.value
+    return function(shared.value, item)
+
+
+def _wanted(progress: bool | None) -> bool:
+    if progress is not None:
+        return progress
+    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+
+
+def _active_client() -> Any:
+    owner = getattr(dask.base.get_scheduler(), "__self__", None)
+    return owner if hasattr(owner, "scheduler_info") else None
+
+
+def _watch_cluster(client: Any, collection: Any, bar: "_Bar") -> Any:
+    from distributed import wait
+
+    future = client.compute(dask.delayed(collection))
+    most = 1
+    while not future.done():
+        try:
+            wait(future, timeout=_REDRAW_SECONDS)
+        except TimeoutError:
+            left = client.run_on_scheduler(_unfinished_tasks)
+            most = max(most, left)
+            bar.draw(1 - left / most)
+    return future.result()
+
+
+def _unfinished_tasks(dask_scheduler: Any) -> int:
+    states = ("waiting", "queued", "processing", "no-worker")
+    return sum(g.states[state] for g in dask_scheduler.task_groups.values() for state in states)
+
+
+class _Bar:
+    """One line on standard error, which appears once the work has lasted `delay` seconds."""
+
+    def __init__(self, delay: float) -> None:
+        self._started = time.monotonic()
+        self._next = self._started + delay
+        self._shown = False
+
+    def task_ended(self, key: Any, result: Any, graph: Any, state: Any, worker: Any) -> None:
+        done = len(state["finished"])
+        self.draw(done / (done + sum(len(state[k]) for k in ("ready", "waiting", "running"))))
+
+    def draw(self, share: float) -> None:
+        if (now := time.monotonic()) >= self._next:
+            self._next, self._shown = now + _REDRAW_SECONDS, True
+            filled = "#" * int(share * _BAR_WIDTH)
+            line = f"\r[{filled:{_BAR_WIDTH}}] {share:4.0%} {now - self._started:5.1f} s"
+            print(line, end="", file=sys.stderr, flush=True)
+
+    def close(self) -> None:
+        if self._shown:
+            print("\r" + " " * (_BAR_WIDTH + 18), end="\r", file=sys.stderr, flush=True)

@@ -1,0 +1,75 @@
+"""Dress computed values as a DataArray, with the metadata that still holds."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any, Literal
+
+import numpy as np
+import xarray as xr
+
+from xr_spatialqr.raster.execute import in_memory
+from xr_spatialqr.raster.frame import Frame
+from xr_spatialqr.raster.nodata import FILL_ATTRS, RANGE_ATTRS
+
+# "value" is on the input's scale, "difference" is one value minus another, "other" is neither.
+Scale = Literal["value", "difference", "other"]
+
+_STALE = {*FILL_ATTRS, *RANGE_ATTRS, "_Unsigned", "actual_range", "unpacked_valid_range"}
+_STALE |= {"flag_values", "flag_masks", "flag_meanings", "scales", "offsets"}
+_DROPPED = {
+    "value": _STALE,
+    "difference": _STALE | {"add_offset", "standard_name"},
+    "other": _STALE | {"add_offset", "standard_name", "scale_factor", "units", "long_name"},
+}
+
+
+def result_attrs(attrs: Mapping[Any, Any], scale: Scale = "value") -> dict[Any, Any]:
+    """Keep the attributes that are true of a result too."""
+    kept = {
+        key: value
+        for key, value in attrs.items()
+        if key not in _DROPPED[scale] and not str(key).startswith("STATISTICS_")
+    }
+    # rioxarray lists these by band, and refuses to write a list of another length.
+    for key in ("long_name", "units"):
+        if isinstance(listed := kept.get(key), list | tuple | np.ndarray):
+            if len(set(listed)) == 1:
+                kept[key] = listed[0]
+            else:
+                del kept[key]
+    return kept
+
+
+def as_raster(
+    values: Any,
+    like: xr.DataArray,
+    frame: Frame,
+    *,
+    lead: Mapping[Hashable, Any] | None = None,
+    scale: Scale = "value",
+    progress: bool | None = None,
+) -> xr.DataArray:
+    """Label what `map_blocks` returned, and compute it unless the frame is lazy.
+
+    `lead` gives the coordinate of each new leading dimension. A number there becomes a scalar
+    coordinate, and its dimension, of length 1, goes.
+    """
+    lead = lead or {}
+    if clash := [name for name in lead if name in like.dims]:
+        raise ValueError(
+            f"The array already has a dimension {clash[0]!r}, which the result needs. "
+            f"Select along it, or rename it with .rename({clash[0]}=...)."
+        )
+    if not frame.lazy and not isinstance(values, np.ndarray):
+        values = in_memory(values, progress)
+    coords = like.drop_vars(list(lead), errors="ignore").coords
+    result = xr.DataArray(
+        values, coords, (*lead, *like.dims), attrs=result_attrs(like.attrs, scale)
+    ).assign_coords({name: np.atleast_1d(labels) for name, labels in lead.items()})
+    result.name = like.name
+    result = result.isel({name: 0 for name, labels in lead.items() if np.ndim(labels) == 0})
+    if result.ndim > like.ndim and like.sizes.get("band") == 1:
+        result = result.isel(band=0)
+    result.encoding = {"_FillValue": np.nan}
+    if "grid_mapping" in like.encoding:
+        result.encoding["grid_mapping"] = like.encoding["grid_mapping"]
+    return result

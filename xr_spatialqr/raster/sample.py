@@ -1,0 +1,133 @@
+"""The one sampler: of the cells that may train, those with the smallest hashes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from xr_spatialqr.core.hashing import cells_hashed_below, site_hash, stream_of
+from xr_spatialqr.raster.block import Block
+from xr_spatialqr.raster.design import Columns, Design
+from xr_spatialqr.raster.graph import reduce_blocks
+from xr_spatialqr.raster.perslice import PerSlice
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Training rows of one slice, in the order of their sites."""
+
+    covariates: NDArray[Any]  # (covariate, row)
+    response: NDArray[Any]
+    weights: NDArray[Any] | None
+    sites: NDArray[np.int64]  # Flat index into `shape`.
+    shape: tuple[int, ...]  # Of the oriented slice: pooled dimensions, then the grid's.
+    n_pooled: int = 0
+    slice_number: int = 0
+    places: NDArray[np.int64] | None = None  # On a list of sites: each row's (row, column).
+
+    @property
+    def size(self) -> int:
+        return self.sites.size
+
+    def positions(self) -> NDArray[np.int64]:
+        """Give each row's index along each grid dimension, as (dimension, row)."""
+        if self.places is not None:
+            return self.places
+        return np.array(np.unravel_index(self.sites, self.shape)[self.n_pooled :])
+
+    def groups(self) -> NDArray[np.int64]:
+        """Number the pooled layer that each row is from."""
+        return self.sites // int(np.prod(self.shape[self.n_pooled :]))
+
+    def take(self, rows: NDArray[Any]) -> "Sample":
+        """Keep some rows, by index or by mask."""
+        rows = np.flatnonzero(rows) if rows.dtype == bool else rows
+        return replace(
+            self,
+            covariates=self.covariates.take(rows, axis=1),
+            response=self.response[rows],
+            weights=None if self.weights is None else self.weights[rows],
+            sites=self.sites[rows],
+            places=None if self.places is None else self.places.take(rows, axis=1),
+        )
+
+    def in_float64(self) -> tuple[NDArray[np.float64], NDArray[np.float64], NDArray[np.float64]]:
+        """Copy the covariates, the response and the weights for the kernels."""
+        weights = np.ones(self.size) if self.weights is None else self.weights
+        arrays = (self.covariates, self.response, weights)
+        covariates, response, weights = (np.array(a, np.float64, order="C") for a in arrays)
+        return covariates, response, weights
+
+
+def sample_of(design: Design, size: int | None, seed: int) -> PerSlice:
+    """Defer a Sample of at most `size` rows for each slice; None where no cell may train."""
+    reading, columns = design.reading(training=True)
+    draw = partial(_draw, columns, size, seed, design.places())
+    return reduce_blocks(reading, draw, partial(merge_samples, size, seed))
+
+
+def lowest_hashed(
+    block: Block, size: int | None, seed: int, keep: Callable[[NDArray[np.int64]], Any]
+) -> Any:
+    """Offer `keep` the block's cells of lowest hash, until it keeps `size` or has seen them all.
+
+    `keep` returns a tuple that starts with the cells that it keeps; its last answer is returned.
+    """
+    share = 1.0 if size is None else (size + 5 * size**0.5) / block.size
+    while share < 1:
+        kept = keep(_cells_in_share(block, share, seed))
+        if kept[0].size >= size:
+            return kept
+        share *= 1.2 * size / max(kept[0].size, 1)
+    return keep(np.arange(block.size))
+
+
+def merge_samples(size: int | None, seed: int, parts: list[Sample]) -> Sample:
+    """Keep the `size` rows of lowest hash among all the parts."""
+    sites = np.concatenate([part.sites for part in parts])
+    if size is not None and sites.size > size:
+        hashes = [site_hash(part.sites, seed) for part in parts]
+        ceiling = np.partition(np.concatenate(hashes), size - 1)[size - 1]
+        parts = [part.take(h <= ceiling) for part, h in zip(parts, hashes, strict=True)]
+    if len(parts) == 1:
+        return parts[0]
+    fields = ("covariates", "response", "weights", "sites", "places")
+    joined: dict[str, Any] = {
+        field: np.concatenate([getattr(part, field) for part in parts], axis=-1)
+        for field in fields
+        if getattr(parts[0], field) is not None
+    }
+    return replace(parts[0], **joined).take(np.argsort(joined["sites"], kind="stable"))
+
+
+def _cells_in_share(block: Block, share: float, seed: int) -> NDArray[np.int64]:
+    ceiling, stream = np.uint64(share * 2.0**64), stream_of(seed)
+    found = np.empty(int(1.1 * share * block.size) + 64, np.int64)
+    while True:
+        count = cells_hashed_below(block.run_sites, block.shape[-1], stream, ceiling, found)
+        if count <= found.size:
+            return found[:count]
+        found = np.empty(count, np.int64)
+
+
+def _draw(
+    columns: Columns, size: int | None, seed: int, places: Any, block: Block, _: None
+) -> Sample | None:
+    cells, values, weights = lowest_hashed(block, size, seed, partial(columns.training, block))
+    if cells.size == 0:
+        return None
+    frame, sites = block.frame, block.sites(cells)
+    sample = Sample(
+        values[:-1],
+        values[-1],
+        weights,
+        sites,
+        frame.slice_shape,
+        frame.n_pooled,
+        block.slice_number,
+        None if places is None else places[:, sites % frame.shape[-1]],
+    )
+    return sample if size is None or cells.size < 2 * size else merge_samples(size, seed, [sample])
