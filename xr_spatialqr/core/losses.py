@@ -13,15 +13,17 @@ PSEUDO_HUBER  c² (√(1 + r² / c²) − 1)                 r / √(1 + r² / c
 The threshold is ``tuning`` times the *robust scale*: 1.4826 times the weighted median of the
 absolute residuals of the weighted median regression on the same rows. It is fixed before the
 loss is minimised, so the problem is convex and its answer does not depend on the start. If the
-scale is 0, the answer is the median regression, which is the limit of both losses.
+scale is 0 but for rounding, the answer is the median regression, the limit of both losses.
 """
 
 import numpy as np
 
-from xr_spatialqr.core.jit import kernel, subroutine
+from xr_spatialqr.core.jit import kernel
+from xr_spatialqr.core.linking import FLOAT, INTEGER, MATRIX, VECTOR, leaf, linked
 from xr_spatialqr.core.passes import column_sums, invert_gram, subtract_plane
+from xr_spatialqr.core.scratch import KEYS, NO_FOLD, SCRATCH, Scratch
 from xr_spatialqr.core.selection import NEVER, Floats, weighted_select, wide
-from xr_spatialqr.core.solver import NOT_CONVERGED, Scratch, solve_quantile
+from xr_spatialqr.core.solver import NOT_CONVERGED, minimise
 
 CHECK, SQUARED, EXPECTILE, HUBER, PSEUDO_HUBER = range(5)
 
@@ -30,7 +32,7 @@ _MAD_TO_DEVIATION = 1.482602218505602
 _UNEXPLAINED = 1e-13
 
 
-@subroutine
+@leaf
 def last_threshold(scratch: Scratch) -> float:
     """Return the threshold c, in the response's units, of the last `solve` with this scratch.
 
@@ -39,9 +41,11 @@ def last_threshold(scratch: Scratch) -> float:
     return scratch[4][1, 0, 0]
 
 
-@subroutine
-def _robust_scale(residuals: Floats, weights: Floats, n: int, scratch: Scratch) -> float:
-    keys = scratch[3][1]
+@leaf
+def _robust_scale(
+    design: Floats, beta: Floats, residuals: Floats, weights: Floats, n: int, scratch: Scratch
+) -> float:
+    keys = scratch[3][KEYS]
     bits = wide(1)
     while bits < n - 1:
         bits += bits + 1
@@ -51,10 +55,15 @@ def _robust_scale(residuals: Floats, weights: Floats, n: int, scratch: Scratch) 
         total += weights[i]
     # Just under a half, so that rounding does not choose between two middle values.
     key = weighted_select(keys, weights, n, total * (0.5 - 1e-12), bits)
-    return 0.0 if key == NEVER else _MAD_TO_DEVIATION * abs(residuals[key & bits])
+    median = 0.0 if key == NEVER else abs(residuals[key & bits])
+    terms = 0.0
+    for k in range(design.shape[0]):
+        for i in range(n):
+            terms += weights[i] * abs(design[k, i] * beta[k])
+    return _MAD_TO_DEVIATION * median if median * total > 1e-13 * terms else 0.0
 
 
-@subroutine
+@leaf
 def _derivatives(loss: int, weights: Floats, n: int, tau: float, c: float, table: Floats) -> float:
     """From residuals in row 0 of `table`, put wψ in row 1 and wψ' in row 2; return Σ wψ²."""
     total = 0.0
@@ -74,8 +83,8 @@ def _derivatives(loss: int, weights: Floats, n: int, tau: float, c: float, table
     return total
 
 
-@subroutine
-def _newton(
+@linked(INTEGER, INTEGER, MATRIX, VECTOR, VECTOR, INTEGER, FLOAT, FLOAT, VECTOR, SCRATCH)
+def minimise_smooth(
     loss: int,
     design: Floats,
     response: Floats,
@@ -86,7 +95,10 @@ def _newton(
     beta: Floats,
     scratch: Scratch,
 ) -> int:
-    """Minimise a smooth loss from `beta`, cutting back any step that overshoots."""
+    """Minimise a smooth loss with threshold `c` by damped Newton steps from `beta`.
+
+    `tau` must be 0.5 for SQUARED. The coefficient of a dead column stays as it was.
+    """
     table, inverse, vectors = scratch[0], scratch[4][0], scratch[5]
     p = design.shape[0]
     force, step = vectors[0], vectors[1]
@@ -100,7 +112,7 @@ def _newton(
         for k in range(p if iteration else 0):
             rise -= force[k] * step[k]
         if rise > 0.01 * fall:
-            change = -length * min(0.9, max(0.1, rise / (fall + rise)))
+            change = -length * (0.1 + 0.8 * rise / (fall + rise))
             length += change
         else:
             if iteration == 0 or loss != SQUARED:
@@ -118,6 +130,54 @@ def _newton(
         for k in range(p):
             beta[k] += change * step[k]
     return dead | NOT_CONVERGED
+
+
+@linked(
+    INTEGER,
+    INTEGER,
+    MATRIX,
+    VECTOR,
+    VECTOR,
+    VECTOR,
+    INTEGER,
+    FLOAT,
+    FLOAT,
+    VECTOR,
+    SCRATCH,
+)
+def _solve(
+    loss: int,
+    design: Floats,
+    response: Floats,
+    weights: Floats,
+    jitter: Floats,
+    n: int,
+    tau: float,
+    tuning: float,
+    beta: Floats,
+    scratch: Scratch,
+) -> int:
+    robust = loss >= HUBER
+    dead, threshold = wide(0), 0.0
+    if loss == CHECK or robust:
+        level = 0.5 if robust else tau
+        dead = minimise(
+            design, response, weights, jitter, n, level, scratch[5][NO_FOLD], beta, scratch
+        )
+    else:
+        for k in range(design.shape[0]):
+            beta[k] = 0.0
+    if robust:
+        subtract_plane(design, n, beta, response, scratch[0][0])
+        threshold = tuning * _robust_scale(design, beta, scratch[0][0], weights, n, scratch)
+    if loss != CHECK and (threshold > 0.0 or not robust):
+        level = tau if loss == EXPECTILE else 0.5
+        result = minimise_smooth(
+            loss, design, response, weights, n, level, threshold, beta, scratch
+        )
+        dead |= result & NOT_CONVERGED if robust else result
+    scratch[4][1, 0, 0] = threshold
+    return dead
 
 
 @kernel
@@ -139,20 +199,4 @@ def solve(
     HUBER and PSEUDO_HUBER; `last_threshold` then gives it in the response's units. SQUARED and
     EXPECTILE use the normal equations, so centre a covariate whose mean dwarfs its spread.
     """
-    robust = loss in (HUBER, PSEUDO_HUBER)
-    dead, threshold = wide(0), 0.0
-    if loss == CHECK or robust:
-        level = 0.5 if robust else tau
-        dead = solve_quantile(design, response, weights, jitter, n, level, beta, scratch)
-    else:
-        for k in range(design.shape[0]):
-            beta[k] = 0.0
-    if robust:
-        subtract_plane(design, n, beta, response, scratch[0][0])
-        threshold = tuning * _robust_scale(scratch[0][0], weights, n, scratch)
-    if loss != CHECK and (threshold > 0.0 or not robust):
-        level = tau if loss == EXPECTILE else 0.5
-        result = _newton(loss, design, response, weights, n, level, threshold, beta, scratch)
-        dead |= result & NOT_CONVERGED if robust else result
-    scratch[4][1, 0, 0] = threshold
-    return dead
+    return _solve(loss, design, response, weights, jitter, n, tau, tuning, beta, scratch)

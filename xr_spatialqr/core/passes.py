@@ -1,25 +1,27 @@
 """The few passes over a design that every fit is made of, each compiled once."""
 
-from xr_spatialqr.core.jit import subroutine
+from xr_spatialqr.core.linking import leaf
 from xr_spatialqr.core.selection import Floats
 
 
-@subroutine
+@leaf
 def subtract_plane(design: Floats, n: int, beta: Floats, values: Floats, out: Floats) -> None:
     """Set `out`, which must not be `values`, to `values` minus the plane."""
     p = design.shape[0]
-    first = beta[0]
+    # Five columns in one pass, which is the usual fit; a missing one repeats the first.
+    k1, k2, k3, k4 = 1 * (p > 1), 2 * (p > 2), 3 * (p > 3), 4 * (p > 4)
+    b0, b1, b2 = beta[0], beta[k1] * (p > 1), beta[k2] * (p > 2)
+    b3, b4 = beta[k3] * (p > 3), beta[k4] * (p > 4)
     for i in range(n):
-        out[i] = values[i] - first * design[0, i]
-    for k in range(1, p, 2):  # Two columns at a time halve the stores.
-        other = k + 1 if k + 1 < p else k
-        a, b = beta[k], beta[other] if other > k else 0.0
-        left, right = design[k], design[other]
+        near = b0 * design[0, i] + b1 * design[k1, i] + b2 * design[k2, i]
+        out[i] = values[i] - near - b3 * design[k3, i] - b4 * design[k4, i]
+    for k in range(5, p):
+        slope = beta[k]
         for i in range(n):
-            out[i] -= a * left[i] + b * right[i]
+            out[i] -= slope * design[k, i]
 
 
-@subroutine
+@leaf
 def column_sums(design: Floats, p: int, n: int, factors: Floats, out: Floats) -> None:
     """Sum each of the first `p` columns, with a factor for each row."""
     for k in range(p):
@@ -29,7 +31,7 @@ def column_sums(design: Floats, p: int, n: int, factors: Floats, out: Floats) ->
         out[k] = total
 
 
-@subroutine
+@leaf
 def invert_gram(
     design: Floats, p: int, n: int, weights: Floats, spare: Floats, inverse: Floats, ridge: float
 ) -> int:
@@ -41,9 +43,11 @@ def invert_gram(
     for j in range(p):
         for i in range(n):
             spare[i] = design[j, i] * weights[i]
-        column_sums(design, j + 1, n, spare, inverse[j])
-        for k in range(j):
-            inverse[k, j] = inverse[j, k]
+        for k in range(j + 1):
+            total = 0.0
+            for i in range(n):
+                total += design[k, i] * spare[i]
+            inverse[j, k] = inverse[k, j] = total
         inverse[j, p] = inverse[j, j] * ridge
     dead = 0
     for j in range(p):

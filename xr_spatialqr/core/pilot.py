@@ -6,19 +6,20 @@ only a few dozen rows are left in doubt. Nothing here bears on the answer, only 
 
 import numpy as np
 
-from xr_spatialqr.core.jit import subroutine
+from xr_spatialqr.core.linking import FLOAT, INTEGER, MATRIX, leaf, linked
 from xr_spatialqr.core.passes import column_sums, invert_gram, subtract_plane
+from xr_spatialqr.core.scratch import PILOT, PULLS, RESIDUALS, WEIGHTS
 from xr_spatialqr.core.selection import Floats
 
 
-@subroutine
+@leaf
 def set_pulls(residuals: Floats, weights: Floats, n: int, tau: float, pulls: Floats) -> None:
     """Give each row the pull of its side of the plane."""
     for i in range(n):
         pulls[i] = weights[i] * (tau - 1.0 if residuals[i] < 0.0 else tau)
 
 
-@subroutine
+@leaf
 def _line_search(
     residuals: Floats, moved: Floats, weights: Floats, n: int, tau: float, fall: float
 ) -> tuple[float, int]:
@@ -50,25 +51,23 @@ def _line_search(
     return low, crossed
 
 
-@subroutine
+@linked(INTEGER, MATRIX, INTEGER, FLOAT, FLOAT, INTEGER, MATRIX, MATRIX, MATRIX, MATRIX)
 def approach(
     design: Floats,
-    weights: Floats,
     n: int,
     tau: float,
     spread: float,
     enough: int,
-    residuals: Floats,
-    moved: Floats,
-    pulls: Floats,
+    every: Floats,
     sample: Floats,
     inverse: Floats,
     vectors: Floats,
-) -> None:
-    """Update `residuals` by BFGS steps, until one takes fewer than `enough` rows across."""
+) -> int:
+    """Update the pilot's residuals by BFGS steps, until one takes under `enough` rows across."""
     p = design.shape[0]
+    weights, residuals, moved, pulls = every[WEIGHTS], every[PILOT], every[RESIDUALS], every[PULLS]
     force, change, step, image = vectors[0], vectors[1], vectors[2], vectors[3]
-    stride = max(1, n // (32 * p + n // 64))
+    stride = n // (32 * p + n // 64) or 1
     size = n // stride & ~31
     for i in range(size):
         pulls[i] = weights[i * stride]
@@ -105,7 +104,7 @@ def approach(
             step[k] *= scale
             fall += step[k] * force[k]
         if not 0.0 < fall < np.inf:
-            return
+            break
         subtract_plane(design, n, step, residuals, moved)
         length, crossed = _line_search(residuals, moved, weights, n, tau, fall)
         for i in range(n):
@@ -113,4 +112,5 @@ def approach(
         for k in range(p):
             step[k] *= length
         if crossed < enough and iteration > 0:
-            return
+            break
+    return iteration

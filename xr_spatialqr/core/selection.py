@@ -6,7 +6,7 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from xr_spatialqr.core.jit import subroutine
+from xr_spatialqr.core.linking import FLOAT, INDICES, INTEGER, VECTOR, leaf, linked
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
@@ -18,7 +18,7 @@ wide = cast(Callable[[Any], int], np.int64)
 NEVER = 0x7FF0000000000000
 
 
-@subroutine
+@leaf
 def kth_smallest(values: Floats, n: int, k: int) -> float:
     """Return the `k`-th smallest (from 0) of the first `n` values, none of them NaN.
 
@@ -50,7 +50,7 @@ def kth_smallest(values: Floats, n: int, k: int) -> float:
     return values[k]
 
 
-@subroutine
+@linked(INTEGER, INDICES, VECTOR, INTEGER, FLOAT, INTEGER)
 def weighted_select(keys: Integers, mass: Floats, n: int, need: float, row_bits: int) -> int:
     """Return the least key at which the mass of the keys up to it reaches `need`, or NEVER.
 
@@ -79,7 +79,7 @@ def weighted_select(keys: Integers, mass: Floats, n: int, need: float, row_bits:
         jumps += 1
         start = np.int64(low).view(np.float64)
         if high == NEVER:
-            guess = start * (need / below if jumps < 3 else 4.0 ** (jumps - 2))
+            guess = start * (need / below if jumps < 3 else 4.0 * jumps * jumps)
         else:
             share = (need - below) / (above - below)
             guess = start + (np.int64(high).view(np.float64) - start) * share

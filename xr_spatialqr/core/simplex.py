@@ -12,7 +12,7 @@ so a residual that rounds to zero cannot mislead the test for the optimum.
 
 import numpy as np
 
-from xr_spatialqr.core.jit import subroutine
+from xr_spatialqr.core.linking import FLOAT, INDICES, INTEGER, MATRIX, leaf, linked, tuple_of
 from xr_spatialqr.core.selection import NEVER, Floats, Integers, weighted_select, wide
 
 FREE = -1
@@ -20,6 +20,7 @@ OPTIMAL, NO_MINIMUM, STALLED = range(3)
 
 # The rows of `kept`, which describes the rows of the problem that the simplex works on.
 RESIDUAL, WEIGHT, PULL, MASS = range(4)
+NEW_EDGE = MASS  # The two are never needed at once.
 # The rows of `vectors`, each with one entry for each coefficient.
 FOLDED, FORCE, LENGTH, LIFT, SPARE = range(5)
 
@@ -28,7 +29,7 @@ COLLINEAR = 1e-10
 _CANCELLED = 1e-13
 
 
-@subroutine
+@leaf
 def lift_at(design: Floats, row: int, edges: Floats, j: int, tolerance: float) -> float:
     """Return how far edge `j` lifts the plane at a row, or 0 if that is only rounding."""
     total = size = 0.0
@@ -39,7 +40,7 @@ def lift_at(design: Floats, row: int, edges: Floats, j: int, tolerance: float) -
     return total if abs(total) > tolerance * size else 0.0
 
 
-@subroutine
+@leaf
 def _steepest_edge(
     p: int, tau: float, kept: Floats, basis: Integers, edges: Floats, vectors: Floats, dead: int
 ) -> tuple[int, float, float]:
@@ -66,46 +67,42 @@ def _steepest_edge(
     return best, best_sense, best_fall
 
 
-@subroutine
-def _exchange(design: Floats, row: int, j: int, edges: Floats, vectors: Floats) -> None:
-    """Update the edges for a row that takes place `j`, and note each old edge's lift there."""
+@leaf
+def _exchange(design: Floats, row: int, j: int, edges: Floats, vectors: Floats) -> float:
+    """Update the edges for a row that takes place `j`; return the factor on edge `j`."""
     p = design.shape[0]
     for k in range(p):
         vectors[LIFT, k] = lift_at(design, row, edges, k, _CANCELLED)
     scale = 1.0 / vectors[LIFT, j]
     for c in range(p):
-        edges[j, c] *= scale
+        vectors[SPARE, c], edges[j, c] = edges[j, c] * scale, 0.0
+    vectors[LIFT, j] = -1.0
     for k in range(p):
-        if k != j:
-            lift = vectors[LIFT, k]
-            for c in range(p):
-                old = edges[k, c]
-                new = old - lift * edges[j, c]
-                # Zeros must stay exact, or `lift_at` would compare rounding with rounding.
-                edges[k, c] = new if abs(new) > _CANCELLED * abs(old) else 0.0
+        lift = vectors[LIFT, k]
+        for c in range(p):
+            old = edges[k, c]
+            new = old - lift * vectors[SPARE, c]
+            # Zeros must stay exact, or `lift_at` would compare rounding with rounding.
+            edges[k, c] = new if abs(new) > _CANCELLED * abs(old) else 0.0
+    return scale
 
 
-@subroutine
-def _sweep(p: int, m: int, j: int, tableau: Floats, kept: Floats, vectors: Floats) -> None:
-    """Take LIFT times edge `j` off the others, and sum each edge's force and length."""
+@leaf
+def _sweep(p: int, m: int, tableau: Floats, kept: Floats, vectors: Floats) -> None:
+    """Take LIFT times the new edge off each column, and sum each edge's force and length."""
     for k in range(p):
         force = length = 0.0
-        if k == j:
-            for i in range(m):
-                force += tableau[k, i] * kept[PULL, i]
-                length += abs(tableau[k, i]) * kept[WEIGHT, i]
-        else:
-            lift = vectors[LIFT, k]
-            target, source = tableau[k], tableau[j]
-            for i in range(m):
-                value = target[i] - lift * source[i]
-                target[i] = value
-                force += value * kept[PULL, i]
-                length += abs(value) * kept[WEIGHT, i]
+        lift, vectors[LIFT, k] = vectors[LIFT, k], 0.0
+        for i in range(m):
+            # NEW_EDGE is a copy because a loop between two rows of one array does not vectorise.
+            value = tableau[k, i] - lift * kept[NEW_EDGE, i]
+            tableau[k, i] = value
+            force += value * kept[PULL, i]
+            length += abs(value) * kept[WEIGHT, i]
         vectors[FORCE, k], vectors[LENGTH, k] = force, length
 
 
-@subroutine
+@leaf
 def _crossings(
     m: int, lifts: Floats, sense: float, kept: Floats, keys: Integers, bits: int
 ) -> None:
@@ -118,24 +115,34 @@ def _crossings(
         kept[MASS, i] = abs(lift) * kept[WEIGHT, i]
 
 
-@subroutine
+@leaf
 def _advance(
     m: int, lifts: Floats, entering: int, tau: float, kept: Floats, keys: Integers, scale: float
 ) -> None:
     """Move the plane to the entering row, and turn the pull of the rows that it passes."""
     step, last = kept[RESIDUAL, entering] / lifts[entering], keys[entering]
-    residuals, pulls, weights = kept[RESIDUAL], kept[PULL], kept[WEIGHT]
     for i in range(m):
-        residuals[i] -= step * lifts[i]
-        lifts[i] *= scale
-    for i in range(m):
-        pull = pulls[i]
-        turned = weights[i] * (tau - 1.0 if pull > 0.0 else tau)
-        pulls[i] = turned if keys[i] < last else pull
-    residuals[entering] = pulls[entering] = 0.0
+        lift, pull = lifts[i], kept[PULL, i]
+        kept[RESIDUAL, i] -= step * lift
+        kept[NEW_EDGE, i], lifts[i] = lift * scale, 0.0
+        turned = kept[WEIGHT, i] * (tau - 1.0 if pull > 0.0 else tau)
+        kept[PULL, i] = turned if keys[i] < last else pull
+    kept[RESIDUAL, entering] = kept[PULL, entering] = 0.0
 
 
-@subroutine
+@linked(
+    tuple_of(INTEGER, INTEGER),
+    MATRIX,
+    INDICES,
+    INTEGER,
+    FLOAT,
+    MATRIX,
+    MATRIX,
+    INDICES,
+    INDICES,
+    MATRIX,
+    MATRIX,
+)
 def descend(
     design: Floats,
     rows: Integers,
@@ -151,18 +158,20 @@ def descend(
     """Pivot to the optimum of the kept `rows`; return the outcome and the dead columns' mask."""
     p = design.shape[0]
     m = (count + 31) & ~31  # Inert rows fill the last vector, which spares a scalar loop.
+    for i in range(m):
+        kept[NEW_EDGE, i] = 0.0
     for i in range(count, m):
         kept[RESIDUAL, i] = kept[WEIGHT, i] = kept[PULL, i] = 0.0
-        for k in range(p):
+    for k in range(p):
+        vectors[LIFT, k] = 0.0
+        for i in range(count, m):
             tableau[k, i] = 0.0
     bits = wide(31)
     while bits < m - 1:
         bits += bits + 1
-    for k in range(p):
-        vectors[LIFT, k] = 0.0
-    j = dead = wide(0)
+    dead = wide(0)
     for _ in range(200 + 60 * p):
-        _sweep(p, m, j, tableau, kept, vectors)
+        _sweep(p, m, tableau, kept, vectors)
         j, sense, fall = _steepest_edge(p, tau, kept, basis, edges, vectors, dead)
         if j == FREE:
             return OPTIMAL, dead
@@ -183,18 +192,18 @@ def descend(
             if alive and not cleaned:
                 return NO_MINIMUM, dead
             dead |= (not alive) << j
-            for k in range(p):
-                vectors[LIFT, k] = 0.0
+            for i in range(m):
+                kept[NEW_EDGE, i] = 0.0
             continue
-        _exchange(design, rows[entering], j, edges, vectors)
-        _advance(m, lifts, entering, tau, kept, keys, 1.0 / vectors[LIFT, j])
+        scale = _exchange(design, rows[entering], j, edges, vectors)
+        _advance(m, lifts, entering, tau, kept, keys, scale)
         if leaving != FREE:
             kept[PULL, leaving] = kept[WEIGHT, leaving] * (tau - 1.0 if sense > 0.0 else tau)
         basis[j] = entering
     return STALLED, dead
 
 
-@subroutine
+@leaf
 def plane_through(
     design: Floats, response: Floats, rows: Integers, basis: Integers, system: Floats, beta: Floats
 ) -> None:
@@ -219,13 +228,14 @@ def plane_through(
             size = abs(system[j, k]) * system[j, p + 1]
             if size > largest:
                 best, largest = j, size
-        for c in range(p + 2):
+        for c in range(k, p + 2):
             system[k, c], system[best, c] = system[best, c], system[k, c]
-        for j in range(p):
-            if j != k:
-                factor = system[j, k] / system[k, k]
-                for c in range(p + 1):
-                    system[j, c] -= factor * system[k, c]
-                system[j, k] = 0.0
-    for k in range(p):
-        beta[k] = system[k, p] / system[k, k]
+        for j in range(k + 1, p):
+            factor = system[j, k] / system[k, k]
+            for c in range(k + 1, p + 1):
+                system[j, c] -= factor * system[k, c]
+    for k in range(p - 1, -1, -1):
+        rest = system[k, p]
+        for c in range(k + 1, p):
+            rest -= system[k, c] * beta[c]
+        beta[k] = rest / system[k, k]

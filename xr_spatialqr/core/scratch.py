@@ -1,0 +1,37 @@
+"""The solver's work space, allocated once for a batch of solves."""
+
+import numpy as np
+
+from xr_spatialqr.core.linking import INDEX_TABLE, MATRICES, MATRIX, link, tuple_of
+from xr_spatialqr.core.selection import Floats, Integers
+
+MAX_PARAMETERS = 62
+
+# In order: numbers for every row; numbers for the kept rows; the tableau; lists of rows; two
+# matrices; vectors of p numbers. `simplex` names the rows of the second and the last.
+Scratch = tuple[Floats, Floats, Floats, Integers, Floats, Floats]
+SCRATCH = tuple_of(MATRIX, MATRIX, MATRIX, INDEX_TABLE, MATRICES, MATRIX)
+
+WEIGHTS, PILOT, RESIDUALS, PULLS, DISTANCES = range(5)
+ROWS, KEYS, STRAYS, BASIS = range(4)
+NO_FOLD = 5  # The last of the vectors stays 0.
+
+
+def make_scratch(max_rows: int, p: int) -> Scratch:
+    """Allocate, in Python, the work space for solves of up to `max_rows` rows and `p` columns.
+
+    One thread may use it for any number of solves. This also loads the solver, so call it in
+    the process that solves; do not send its result to another.
+    """
+    if not 1 <= p <= MAX_PARAMETERS:
+        raise ValueError(
+            f"A fit takes 1 to {MAX_PARAMETERS} coefficients, not {p}. Use fewer covariates."
+        )
+    link()
+    # Rows start on cache lines, and an odd number of lines apart so as not to share cache sets.
+    width = (max(max_rows, p) + 63) // 32 * 32 + 8
+    memory = np.empty((p + 13) * width + 8)
+    start = -memory.ctypes.data % 64 // 8
+    table = memory[start : start + (p + 13) * width].reshape(p + 13, width)
+    indices = table[9:13].view(np.int64)
+    return table[:5], table[5:9], table[13:], indices, np.zeros((2, p, p + 2)), np.zeros((6, p))
