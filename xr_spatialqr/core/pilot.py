@@ -8,8 +8,10 @@ import numpy as np
 
 from xr_spatialqr.core.linking import FLOAT, INTEGER, MATRIX, leaf, linked
 from xr_spatialqr.core.passes import column_sums, invert_gram, subtract_plane
-from xr_spatialqr.core.scratch import PILOT, PULLS, RESIDUALS, WEIGHTS
+from xr_spatialqr.core.scratch import PILOT, PULLS, RESIDUALS, SCRATCH, WEIGHTS, Scratch
 from xr_spatialqr.core.selection import Floats
+
+TRAVELLED = 4  # The row of the scratch vectors in which `approach` sums its steps.
 
 
 @leaf
@@ -51,23 +53,20 @@ def _line_search(
     return low, crossed
 
 
-@linked(INTEGER, MATRIX, INTEGER, FLOAT, FLOAT, INTEGER, MATRIX, MATRIX, MATRIX, MATRIX)
+@linked(INTEGER, MATRIX, INTEGER, FLOAT, FLOAT, INTEGER, INTEGER, SCRATCH)
 def approach(
-    design: Floats,
-    n: int,
-    tau: float,
-    spread: float,
-    enough: int,
-    every: Floats,
-    sample: Floats,
-    inverse: Floats,
-    vectors: Floats,
+    design: Floats, n: int, tau: float, spread: float, enough: int, stride: int, scratch: Scratch
 ) -> int:
-    """Update the pilot's residuals by BFGS steps, until one takes under `enough` rows across."""
+    """Update the pilot's residuals by BFGS steps, until one takes under `enough` rows across.
+
+    The first Hessian comes from every `stride`-th row. Returns the number of the last step.
+    """
+    every, sample, inverse, vectors = scratch[0], scratch[2], scratch[4][0], scratch[5]
     p = design.shape[0]
     weights, residuals, moved, pulls = every[WEIGHTS], every[PILOT], every[RESIDUALS], every[PULLS]
     force, change, step, image = vectors[0], vectors[1], vectors[2], vectors[3]
-    stride = n // (32 * p + n // 64) or 1
+    for k in range(p):
+        vectors[TRAVELLED, k] = 0.0
     size = n // stride & ~31
     for i in range(size):
         pulls[i] = weights[i * stride]
@@ -111,6 +110,7 @@ def approach(
             residuals[i] += length * (moved[i] - residuals[i])
         for k in range(p):
             step[k] *= length
+            vectors[TRAVELLED, k] += step[k]
         if crossed < enough and iteration > 0:
             break
     return iteration

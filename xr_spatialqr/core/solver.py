@@ -9,7 +9,7 @@ import numpy as np
 from xr_spatialqr.core.jit import kernel
 from xr_spatialqr.core.linking import FLOAT, INTEGER, MATRIX, VECTOR, leaf, linked
 from xr_spatialqr.core.passes import subtract_plane
-from xr_spatialqr.core.pilot import approach
+from xr_spatialqr.core.pilot import TRAVELLED, approach
 from xr_spatialqr.core.reduction import OFF_BY_JITTER, solve_in_band
 from xr_spatialqr.core.scratch import (
     MAX_PARAMETERS,
@@ -44,10 +44,12 @@ UNBOUNDED = -(1 << 63)
 COLUMNS = NOT_CONVERGED - 1
 
 _PROBES = 9
+_MANY_ROWS = 1500  # For each coefficient.
+_THINNING = 17
 _TIE_BREAK = 1e-9
 
 
-@leaf
+@linked(FLOAT, MATRIX, VECTOR, VECTOR, INTEGER, VECTOR, FLOAT, VECTOR)
 def _spread(
     design: Floats,
     response: Floats,
@@ -77,6 +79,32 @@ def _spread(
     return kth_smallest(probes, count, int(share * (count - 1))) if count else 1.0
 
 
+@leaf
+def _start_from_sample(
+    design: Floats,
+    response: Floats,
+    weights: Floats,
+    n: int,
+    tau: float,
+    beta: Floats,
+    scratch: Scratch,
+) -> None:
+    """If the start is cold, take the first and longest steps on a share of the rows."""
+    p, size = design.shape[0], n // _THINNING
+    every, sample = scratch[0], scratch[2][:p]
+    for k in range(p):
+        if beta[k] != 0.0:
+            return
+    for i in range(size):
+        every[PILOT, i], every[WEIGHTS, i] = response[i * _THINNING], weights[i * _THINNING]
+        for k in range(p):
+            sample[k, i] = design[k, i * _THINNING]
+    spread = _spread(design, response, weights, n, beta, 0.5, every[RESIDUALS])
+    approach(sample, size, tau, spread, size // 64, 1, scratch)
+    for k in range(p):
+        beta[k] = scratch[5][TRAVELLED, k]
+
+
 @linked(
     INTEGER,
     MATRIX,
@@ -101,14 +129,16 @@ def minimise(
     scratch: Scratch,
 ) -> int:
     """Do the work of `solve_folded`."""
-    every, _, tableau, _, matrices, vectors = scratch
+    every, matrices = scratch[0], scratch[4]
     p = design.shape[0]
     shaken, pilot, residuals = every[WEIGHTS], every[PILOT], every[RESIDUALS]
     outside = False
     for k in range(p):
         outside |= folded[k] != 0.0
-    band = wide(3.0 * p * np.sqrt(np.sqrt(n)))
-    band = n if outside or n < 3 * band else band
+    band = wide(3.0 * p * np.sqrt(np.sqrt(n)) + (n - 2000) / 64 * (n > 2000))
+    band = n if outside or n < 2 * band + 64 else band
+    if band < n and n >= _MANY_ROWS * p:
+        _start_from_sample(design, response, weights, n, tau, beta, scratch)
     # Another attempt is needed if the start was so far off that its tie-breaker was too coarse.
     for attempt in range(4):
         spread = _spread(design, response, weights, n, beta, 0.0 if attempt else 0.5, residuals)
@@ -119,7 +149,8 @@ def minimise(
             # Where a whole edge is optimal, this picks the same end of it from any start.
             shaken[i] = weights[i] * (1.0 + _TIE_BREAK * jitter[i])
         if band < n:
-            approach(design, n, tau, spread, band // 4, every, tableau, matrices[0], vectors)
+            stride = n // (32 * p + n // 64) or 1
+            approach(design, n, tau, spread, band // 4, stride, scratch)
         outcome, dead = solve_in_band(design, response, n, tau, folded, band, spread, beta, scratch)
         if outcome != STALLED and outcome != OFF_BY_JITTER:
             break
