@@ -98,7 +98,7 @@ def _density_at_zero(
     distinct, step = np.unique(levels, return_inverse=True)
     masses = np.bincount(step, weights)
     # The fit itself puts `size` rows on the plane, where chance would have put about one.
-    on_plane = np.count_nonzero(levels == 0)
+    on_plane = int(np.count_nonzero(levels == 0))
     if on_plane:
         masses[distinct == 0] *= max(on_plane - size + 1, 1) / on_plane
     middles = (np.cumsum(masses) - masses / 2) / masses.sum()
