@@ -1,0 +1,132 @@
+"""Kernel weights: find the rows near a point in covariate space, and weigh them.
+
+Rows are stored in leaves of LEAF neighbours, and a search skips the leaves out of reach.
+"""
+
+import numpy as np
+
+from xr_spatialqr.core.jit import kernel, subroutine
+from xr_spatialqr.core.selection import Floats, Integers, kth_smallest, wide
+
+KERNELS = ("epanechnikov", "gaussian", "uniform", "tricube")
+EPANECHNIKOV, GAUSSIAN, UNIFORM, TRICUBE = range(4)
+LEAF = 32
+
+# Coordinates by (leaf, axis, row), the leaves' lower and upper corners by (axis, leaf), and each
+# row's own weight.
+Leaves = tuple[Floats, Floats, Floats, Floats]
+
+
+@subroutine
+def profile(shape: int, squared: float) -> float:
+    """Weigh a row within the kernel's reach, by its squared distance in bandwidths."""
+    if shape == GAUSSIAN:
+        return np.exp(-0.5 * squared)
+    if shape == UNIFORM:
+        return 1.0
+    rest = max(0.0, 1.0 - (squared if shape == EPANECHNIKOV else squared * np.sqrt(squared)))
+    return rest if shape == EPANECHNIKOV else rest * rest * rest
+
+
+@subroutine
+def nearest_radius(scouts: Floats, point: Floats, rank: int, squares: Floats) -> float:
+    """Return the distance from `point` to the `rank`-th nearest of the (axis, row) scouts."""
+    n = scouts.shape[1]
+    for i in range(n):
+        squares[i] = 0.0
+    for axis in range(scouts.shape[0]):
+        along, at = scouts[axis], point[axis]
+        for i in range(n):
+            squares[i] += (along[i] - at) * (along[i] - at)
+    # The least of each of `rank` stretches bounds the answer, and few distances lie below that.
+    bound, stretch = 0.0, n // rank
+    for first in range(rank):
+        least = np.inf
+        for i in range(stretch):
+            least = min(least, squares[np.uint64(first + i * rank)])
+        bound = max(bound, least)
+    count = np.uint64(0)
+    for i in range(n):
+        square = squares[i]
+        squares[count] = square
+        count += np.uint64(square <= bound)
+    return np.sqrt(kth_smallest(squares, wide(count), rank - 1))
+
+
+@subroutine
+def _rows_within(
+    leaves: Leaves,
+    point: Floats,
+    inverse: Floats,
+    radial: bool,
+    limit: float,
+    rows: Integers,
+    squares: Floats,
+    gaps: Floats,
+) -> int:
+    """List the rows whose squared distance, by the 2-norm or else the maximum norm, is in reach."""
+    coordinates, lows, highs, prior = leaves
+    n_leaves, n_axes = coordinates.shape[0], coordinates.shape[1]
+    for leaf in range(n_leaves):
+        gaps[leaf] = 0.0
+    for axis in range(n_axes):
+        low, high, at, scale = lows[axis], highs[axis], point[axis], inverse[axis]
+        for leaf in range(n_leaves):
+            gap = (max(low[leaf] - at, 0.0) + max(at - high[leaf], 0.0)) * scale
+            gaps[leaf] = gaps[leaf] + gap * gap if radial else max(gaps[leaf], gap * gap)
+    count, here = np.uint64(0), gaps[n_leaves:]
+    for leaf in range(n_leaves):
+        if gaps[leaf] > limit:
+            continue
+        for i in range(coordinates.shape[2]):
+            here[i] = 0.0 if prior[np.uint64(leaf * LEAF + i)] > 0.0 else np.inf
+        for axis in range(n_axes):
+            at, scale = point[axis], inverse[axis]
+            for i in range(coordinates.shape[2]):
+                step = (coordinates[leaf, axis, i] - at) * scale
+                here[i] = here[i] + step * step if radial else max(here[i], step * step)
+        for i in range(LEAF):
+            rows[count], squares[count] = leaf * LEAF + i, here[i]
+            count += np.uint64(here[i] <= limit)
+    return wide(count)
+
+
+@kernel
+def weigh_rows(
+    leaves: Leaves,
+    point: Floats,
+    inverse: Floats,
+    radial: bool,
+    shape: int,
+    reach: float,
+    rows: Integers,
+    weights: Floats,
+    gaps: Floats,
+) -> int:
+    """List the rows within `reach` bandwidths of `point`, with their kernel weights.
+
+    `inverse` is 1 / bandwidth for each axis. The kernel is radial, or a product over the axes.
+    `gaps` is scratch for the number of leaves plus LEAF. Returns the number of rows.
+    """
+    # Integer data lie exactly on the edge of a uniform kernel; rounding must not put them outside.
+    limit = reach * reach * (1.0 + 1e-12 if shape == UNIFORM else 1.0 - 1e-12)
+    count = _rows_within(leaves, point, inverse, radial, limit, rows, weights, gaps)
+    coordinates = leaves[0]
+    for i in range(count):
+        weights[i] = profile(shape, weights[i]) if radial else 1.0
+    for axis in range(0 if radial else coordinates.shape[1]):
+        for i in range(count):
+            row = np.uint64(rows[i])
+            step = coordinates[row // np.uint64(LEAF), axis, row % np.uint64(LEAF)] - point[axis]
+            weights[i] *= profile(shape, (step * inverse[axis]) ** 2)
+    return count
+
+
+@subroutine
+def effective_rows(weights: Floats, count: int) -> float:
+    """Kish's effective number of rows, (Σw)² / Σw²."""
+    total = squares = 0.0
+    for i in range(count):
+        total += weights[i]
+        squares += weights[i] * weights[i]
+    return total * total / squares if squares > 0.0 else 0.0

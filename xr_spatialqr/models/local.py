@@ -1,0 +1,223 @@
+"""Local quantile regression: Hallin, Lu and Yu (2009), equation 2.3."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xr_spatialqr.core.solver import MAX_PARAMETERS
+from xr_spatialqr.models.base import Model, span
+from xr_spatialqr.models.local_fit import LocalFit, LocalSurface, fit_samples
+from xr_spatialqr.models.local_points import estimate_at
+from xr_spatialqr.models.local_window import Curve
+from xr_spatialqr.models.options import COMMON, Options, parse_options, with_widths
+from xr_spatialqr.models.points import NO_DATA, STATUS_ATTRS, parse_points, warn_of_status
+from xr_spatialqr.models.slices import slice_index
+from xr_spatialqr.models.surface import computed, deferred, prepare, surface
+from xr_spatialqr.raster.design import Design
+from xr_spatialqr.raster.perslice import PerSlice
+from xr_spatialqr.raster.sample import sample_of
+from xr_spatialqr.stats.cloud import Window
+from xr_spatialqr.stats.knots import KnotTable
+from xr_spatialqr.stats.whitening import Whitening
+
+MAX_COVARIATES = MAX_PARAMETERS - 1
+MAX_EXACT_CELLS = 10_000_000
+
+_FIT_OPTIONS = COMMON | {"exact", "spacing"}
+
+
+class LocalModel(Model):
+    """A local regression of each cell on its covariates, as `fit` returns it."""
+
+    _parts = (LocalFit, LocalSurface, KnotTable, Whitening, Window, Curve)
+
+    def at(self, points: Mapping[str, Any]) -> xr.Dataset:
+        """Solve the estimator exactly at chosen values of the covariates.
+
+        Parameters
+        ----------
+        points : dict
+            Values for each covariate, as in `xarray.DataArray.interp`: lists span a grid, and
+            DataArrays that share a dimension pair up.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``estimate``; ``gradient``, by ``covariate``; ``n_eff``, the effective number of cells
+            in the window; and ``status``, CF flags that are 0 where all is well. Estimates are not
+            sorted across quantiles. A local constant fit has a gradient of 0.
+
+        Examples
+        --------
+        >>> import xr_spatialqr as sqr
+        >>> model = sqr.datasets.load("elevation").sqr.fit([0.1, 0.9], "w")
+        >>> model.at({"west": [400, 500, 600]}).estimate.dims
+        ('quantile', 'west')
+        """
+        spec = self._spec
+        where = parse_points(points, spec.names)
+        results = [
+            fit and _in_shape(estimate_at(fit, where.values), where.shape) for fit in self._fits
+        ]
+        plain = ("quantile", *where.dims)
+        dims = {"estimate": plain, "gradient": (*plain, "covariate"), "n_eff": plain, "status": plain}
+        coords = {**where.coords, "covariate": list(spec.names)}
+        found = self._dataset(results, dims, coords, empty={"status": NO_DATA, "n_eff": 0})
+        found["estimate"].attrs, found["status"].attrs = dict(spec.response.attrs), STATUS_ATTRS
+        for covariate in spec.covariates:
+            found[covariate.name].attrs = dict(covariate.attrs)
+        lost = found["gradient"].isnull() & found["estimate"].notnull()
+        warn_of_status(found["status"], [n for n in spec.names if lost.sel(covariate=n).any()])
+        return found
+
+    def _surface(self, design: Design) -> xr.DataArray:
+        _check_exact_work(design, self._options)
+        fits = [fit and fit.slim() for fit in self._fits_for(design)]
+        return surface(design, fits, self._options)
+
+    def _summary(self) -> dict[str, str]:
+        rows, options = super()._summary(), self._options
+        windows = [window for fit in self._fitted for window in fit.windows]
+        if options.method == "linear":
+            return rows
+        if windows[0].widths is None:
+            shares = span([100 * window.share for window in windows], ".2g")
+            width = f"adaptive, reaching {shares}% of the cells"
+        else:
+            by_name = zip(self._spec.names, np.array([w.widths for w in windows]).T, strict=True)
+            spans = {name: span(widths) for name, widths in by_name}
+            same = len(set(spans.values())) == 1
+            width = spans.popitem()[1] if same else ", ".join(map(" ".join, spans.items()))
+        return rows | {"bandwidth": f"{width}; {options.kernel} kernel"}
+
+
+def fit(
+    da: xr.DataArray, q: Any = (0.05, 0.5, 0.95), given: Any = "news", **options: Any
+) -> LocalModel:
+    """Fit each cell's quantiles as smooth functions of its neighbours or of other rasters.
+
+    The fit is local in the covariates and global over the raster. It streams over the chunks, at
+    the call.
+
+    Parameters
+    ----------
+    q : float, list of float or None, default (0.05, 0.5, 0.95)
+        Quantiles, strictly between 0 and 1. None fits a centre: the mean, unless `loss` is given.
+    given : default "news"
+        A stencil (see `neighbours`), a DataArray on the same grid, a Dataset or dict of those, or
+        a list that mixes them. A dimension that the array lacks lists covariates.
+    dims : sequence of str, optional
+        The grid's dimensions or, on a list of sites, the names of its coordinates.
+    pool : str or sequence of str, optional
+        Dimensions whose slices share one fit. Other dimensions get a fit for each slice.
+    boundary : {"reflect", "wrap"} or dict, optional
+        What lies beyond the edge. By default it is missing.
+    spacing : float, optional
+        On a list of sites, the length of a step.
+    method : {"local-linear", "local-constant", "linear"}, default "local-linear"
+        ``"linear"`` is one plane for all cells, and has no bandwidth.
+    loss : str, optional
+        ``"check"`` (the default) or ``"expectile"`` with a `q`; ``"squared"`` (the default),
+        ``"huber"`` or ``"pseudo-huber"`` without one.
+    tuning : float, default 1.345
+        The Huber constant, in robust standard deviations.
+    bandwidth : "auto", float, dict or DataArray, default "auto"
+        ``"auto"`` is adaptive, and chosen on held-out blocks. A number, a dict by covariate or a
+        DataArray by quantile is a fixed product kernel, in the covariates' own units.
+    kernel : {"epanechnikov", "gaussian", "uniform", "tricube"}, default "epanechnikov"
+        The bandwidth is its half-width or, for the Gaussian, its standard deviation.
+    detrend : bool or bandwidth, default False
+        Fit to the residuals from a spatial trend (see `trend`), and add the trend back.
+    where, weights : DataArray, optional
+        Which cells may train, and their weights.
+    sample : int or None, default 100_000
+        The most cells that a fit keeps. None uses every cell.
+    seed : int, default 0
+        Picks the sample and the held-out blocks.
+    exact : bool, default False
+        Predict by solving at each cell's own covariates, not by blending solutions at knots.
+    progress : bool, optional
+        Show a progress bar. By default, on long work in a terminal or a notebook.
+
+    Returns
+    -------
+    LocalModel
+
+    Examples
+    --------
+    >>> import xr_spatialqr as sqr
+    >>> model = sqr.datasets.load("elevation").sqr.fit([0.05, 0.95], "news")
+    >>> model.predict().dims
+    ('quantile', 'y', 'x')
+    """
+    design, parsed = _checked(da, given, parse_options("fit", q, options, accepts=_FIT_OPTIONS), options)
+    fits = computed(_fits(design, parsed), design, parsed)
+    return LocalModel._from_fits(design, parsed, fits)
+
+
+def quantile_surface(
+    da: xr.DataArray, q: Any = (0.05, 0.5, 0.95), given: Any = "news", **options: Any
+) -> xr.DataArray:
+    """Give each cell's quantiles, conditional on its neighbours or on other rasters.
+
+    Equal to ``fit(q, given, **options).predict()``.
+
+    Parameters
+    ----------
+    q, given, **options
+        As in `fit`.
+    compute : bool, default True
+        False defers the fit too, so that nothing is computed at the call.
+
+    Returns
+    -------
+    xarray.DataArray
+        With a first dimension ``quantile`` if `q` is a list. Quantiles never cross. Cells that
+        lack a covariate, such as those on the edge, are NaN. Lazy if the input is.
+
+    Examples
+    --------
+    >>> import xr_spatialqr as sqr
+    >>> dem = sqr.datasets.load("elevation")
+    >>> low, high = dem.sqr.quantile_surface([0.05, 0.95])
+    >>> round(float(((dem < low) | (dem > high)).mean()), 1)
+    0.1
+    """
+    parsed = parse_options("quantile_surface", q, options, accepts=_FIT_OPTIONS | {"compute"})
+    design, parsed = _checked(da, given, parsed, options)
+    _check_exact_work(design, parsed)
+    fits = _fits(design, parsed, slim=True)
+    ready = computed(fits, design, parsed) if parsed.compute else deferred(fits, design)
+    return surface(design, ready, parsed)
+
+
+def _checked(
+    da: xr.DataArray, given: Any, options: Options, rasters: Mapping[str, Any]
+) -> tuple[Design, Options]:
+    design = prepare(da, given, options, rasters)
+    if len(design.names) > MAX_COVARIATES:
+        raise ValueError(
+            f"There are {len(design.names)} covariates, and the limit is {MAX_COVARIATES}. "
+            "Give fewer, or treat them as a curve with fit_functional."
+        )
+    return design, with_widths(options, design.names, slice_index(design))
+
+
+def _fits(design: Design, options: Options, slim: bool = False) -> PerSlice:
+    return fit_samples(sample_of(design, options.sample, options.seed), options, slim=slim)
+
+
+def _check_exact_work(design: Design, options: Options) -> None:
+    cells = math.prod(design.frame.shape)
+    if options.exact and options.method != "linear" and cells > MAX_EXACT_CELLS:
+        raise ValueError(
+            f"exact=True would solve at {cells:,} cells, and the limit is {MAX_EXACT_CELLS:,}. "
+            "Drop it, or call fit(exact=True) and predict on a window."
+        )
+
+
+def _in_shape(arrays: dict[str, Any], shape: tuple[int, ...]) -> dict[str, Any]:
+    return {name: a.reshape(len(a), *shape, *a.shape[2:]) for name, a in arrays.items()}

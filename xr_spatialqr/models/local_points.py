@@ -1,0 +1,78 @@
+"""The exact local estimator at chosen covariate values."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from xr_spatialqr.core.selection import Floats
+from xr_spatialqr.core.solver import COLUMNS, NOT_CONVERGED
+from xr_spatialqr.models.local_fit import LocalFit
+from xr_spatialqr.models.local_rows import LocalRows
+from xr_spatialqr.models.points import COLLINEAR, NO_DATA, UNSOLVED, WIDENED
+from xr_spatialqr.stats.cloud import Planes, Window
+
+# An adaptive window always finds rows. They are not near if none is within this many robust
+# standard deviations of the point.
+_NEAR = 3.0
+
+
+def estimate_at(fit: LocalFit, points: Floats) -> dict[str, NDArray[Any]]:
+    """Solve equation 2.3 at (covariate, point). Arrays are (level, point[, covariate])."""
+    rows, n_levels = fit.rows, len(fit.windows)
+    # A fixed bandwidth is the paper's estimator here, so its window never grows.
+    windows = tuple(w if rows.adaptive else replace(w, fewest=0.0) for w in fit.windows)
+    near = _has_rows_near(rows, points)
+    planes = _stacked(rows.planes(windows, np.where(near, points, rows.whitening.centre[:, None])))
+    if rows.adaptive:
+        _widen_where_flat(rows, windows[0], points, planes)
+    empty = ~near | (planes.rows == 0)
+    dropped = (planes.flags[..., None] >> np.arange(1, rows.n_terms)) & 1 == 1
+
+    estimate = (planes.coefficients[..., 0] + rows.offset).clip(*fit.surface.table.limits)
+    estimate = np.where(empty, np.nan, fit.surface.with_atoms(points, estimate))
+    gradient = np.zeros((n_levels, *points.shape[::-1]))
+    gradient[..., : rows.n_terms - 1] = np.where(dropped, np.nan, planes.coefficients[..., 1:])
+    gradient[empty] = np.nan
+    status = (
+        COLLINEAR * dropped.any(axis=-1)
+        + WIDENED * planes.widened
+        + UNSOLVED * (planes.flags & NOT_CONVERGED != 0)
+    )
+    return {
+        "estimate": estimate,
+        "gradient": gradient,
+        "n_eff": np.where(empty, 0.0, planes.n_eff),
+        "status": np.where(empty, NO_DATA, status).astype(np.int8),
+    }
+
+
+def _stacked(by_level: list[Planes]) -> Planes:
+    return Planes(*map(np.array, zip(*by_level, strict=True)))
+
+
+def _has_rows_near(rows: LocalRows, points: Floats) -> NDArray[np.bool_]:
+    near = np.isfinite(points).all(axis=0)
+    if rows.adaptive and near.any() and len(rows.ordered):
+        near[near] = rows.cloud.has_rows_within(rows.kernel_space(points[:, near]), _NEAR)
+    return near
+
+
+def _widen_where_flat(rows: LocalRows, window: Window, points: Floats, planes: Planes) -> None:
+    """On coarse integers a window may hold one value only, and so no slope. Double it there."""
+    assert window.share is not None
+    share, n_levels = window.share, len(planes.flags)
+    always_dropped = max(rows.n_terms - 1 - len(rows.ordered), 0)
+    while share < 1:
+        flat = np.bitwise_count(planes.flags & COLUMNS).max(axis=0) > always_dropped
+        flat &= np.isfinite(points).all(axis=0)
+        if not flat.any():
+            return
+        share = min(2 * share, 1.0)
+        wider = _stacked(rows.planes((replace(window, share=share),) * n_levels, points[:, flat]))
+        for whole, part in zip(planes, wider, strict=True):
+            whole[:, flat] = part
+        planes.widened[:, flat] = True

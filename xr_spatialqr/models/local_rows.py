@@ -1,0 +1,116 @@
+"""A sample made ready for the local estimator, and equation 2.3 on it: at points, or at knots."""
+
+import itertools
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from xr_spatialqr.core.selection import Floats, Integers
+from xr_spatialqr.core.solver import NOT_CONVERGED
+from xr_spatialqr.models.options import Options
+from xr_spatialqr.raster.sample import Sample
+from xr_spatialqr.stats.atoms import find_atoms, thinned
+from xr_spatialqr.stats.cloud import Cloud, Planes, Problem, Window
+from xr_spatialqr.stats.knots import KnotTable, tour
+from xr_spatialqr.stats.whitening import Whitening, whiten
+
+
+@dataclass(frozen=True)
+class LocalRows:
+    """An adaptive kernel measures along the whitened axes, a fixed one in the covariates' units."""
+
+    sample: Sample  # The rows in `cloud`: with an adaptive kernel, atoms are thinned.
+    atoms: tuple[Sample, ...]
+    whitening: Whitening
+    ordered: Floats  # Sorted whitened coordinates of some rows, which place the knots.
+    offset: float  # Taken from the response, so that constants stay exact.
+    cloud: Cloud
+    adaptive: bool
+    problem: Problem
+
+    @classmethod
+    def of(cls, sample: Sample, options: Options, adaptive: bool) -> Self:
+        covariates, response, weights = sample.in_float64()
+        atom_rows = find_atoms(covariates) if adaptive else []
+        atoms = tuple(sample.take(rows) for rows in atom_rows)
+        if atoms:
+            sample = sample.take(thinned(atom_rows, sample.sites))
+            covariates, response, weights = sample.in_float64()
+        whitening = whiten(covariates)
+        whitened = whitening.forward(covariates)
+        centred = covariates - whitening.centre[:, None]
+        some = response[:: max(sample.size // 1024, 1)]
+        offset = float(np.sort(some)[some.size // 2])
+        cloud = Cloud.of(
+            whitened if adaptive else centred,
+            centred[:0] if options.method == "local-constant" else centred,
+            response - offset,
+            weights,
+            sample.sites,
+            sort_by=whitened,
+        )
+        ordered = np.sort(whitened[:, :: max(sample.size // 32768, 1)], axis=1)
+        problem = Problem(options.loss_code, options.levels, options.tuning)
+        return cls(sample, atoms, whitening, ordered, offset, cloud, adaptive, problem)
+
+    @property
+    def n_terms(self) -> int:
+        return self.cloud.records.shape[1] - 1
+
+    def kernel_space(self, points: Floats) -> Floats:
+        """Map (covariate, point) to the space in which the kernel measures."""
+        if self.adaptive:
+            return self.whitening.forward(points)
+        return points - self.whitening.centre[:, None]
+
+    def planes(self, windows: tuple[Window, ...], points: Floats) -> list[Planes]:
+        """Solve at (covariate, point), with a window for each level. Returns Planes by level.
+
+        The estimates are less `offset`.
+        """
+        centres = (points - self.whitening.centre[:, None])[: self.n_terms - 1]
+        places, found = self.kernel_space(points), []
+        for _, run in itertools.groupby(range(len(windows)), lambda level: windows[level].key):
+            levels = list(run)
+            problem = self.problem._replace(levels=self.problem.levels[levels])
+            shared = self.cloud.planes(windows[levels[0]], problem, places, centres)
+            found += [
+                shared._replace(coefficients=shared.coefficients[:, i], flags=shared.flags[:, i])
+                for i in range(len(levels))
+            ]
+        return found
+
+    def knot_planes(self, windows: tuple[Window, ...], knots: Floats) -> tuple[Floats, int]:
+        """Solve at whitened (axis, knot). Returns the table's planes, and the failed solves."""
+        points = self.whitening.backward(knots)
+        by_level = self.planes(windows, points)
+        planes = np.zeros((knots.shape[1], len(windows), len(points) + 1))
+        planes[..., : self.n_terms] = np.stack([level.coefficients for level in by_level], axis=1)
+        centred = points.T - self.whitening.centre
+        planes[..., 0] -= np.einsum("klj,kj->kl", planes[..., 1:], centred)
+        return planes, sum(np.count_nonzero(level.flags & NOT_CONVERGED) for level in by_level)
+
+    def table(
+        self, axes: tuple[Floats, ...], toured: Floats, limits: tuple[float, float]
+    ) -> KnotTable:
+        """Assemble the planes of all knots, which come in the order of `tour`."""
+        planes = np.empty_like(toured)
+        planes[tour(axes)[0]] = toured
+        return KnotTable(self.whitening, axes, planes, self.offset, limits)
+
+    def atom_estimates(self) -> tuple[Floats, Floats]:
+        """Give each atom's covariates, and the estimates from its own rows alone."""
+        points = np.empty((len(self.atoms), len(self.whitening.centre)))
+        estimates = np.empty((len(self.atoms), self.problem.levels.size))
+        for number, atom in enumerate(self.atoms):
+            covariates, response, weights = atom.in_float64()
+            nothing, middle = covariates[:0], np.sort(response)[atom.size // 2]
+            cloud = Cloud.of(nothing, nothing, response - middle, weights, atom.sites)
+            fitted = cloud.planes(Window("uniform", 1.0), self.problem, *[nothing[:, :1]] * 2)
+            points[number], estimates[number] = covariates[:, 0], fitted.coefficients[0, :, 0] + middle
+        return points, estimates
+
+    def rows_near(self, window: Window, point: Floats, stretch: float) -> tuple[Integers, Floats]:
+        """Give the rows of `sample` that were weighed at one point, and their weights."""
+        return self.cloud.rows_near(window, self.kernel_space(point[:, None])[:, 0], stretch)

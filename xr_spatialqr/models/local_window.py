@@ -1,0 +1,120 @@
+"""How wide the local estimator's window is, and how many knots that calls for."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from xr_spatialqr.core.selection import Floats
+from xr_spatialqr.models.local_rows import LocalRows
+from xr_spatialqr.models.options import Options
+from xr_spatialqr.raster.perslice import PARTS
+from xr_spatialqr.stats.cloud import Window
+from xr_spatialqr.stats.folds import block_folds
+from xr_spatialqr.stats.knots import place_knots, tour
+from xr_spatialqr.stats.scores import capped_means, held_out_loss
+
+# Each is a quarter of the last; the choice may also fall halfway between two.
+_SHARES = 0.8 / 4.0 ** np.arange(5)
+_FOLDS = 4
+# A larger sample holds out enough rows in fewer folds.
+_HELD_OUT_ROWS = 4000
+# Knots times the window's share, by the number of axes.
+_KNOT_DENSITY = (1, 12, 25, 40, 50)
+_VALIDATION_DENSITY = 0.12
+_ROWS_PER_TERM = 2.5
+
+
+@dataclass(frozen=True)
+class Curve:
+    """Held-out loss by candidate bandwidth."""
+
+    kind: str  # "share" of the sample, or a fixed "width".
+    candidates: Floats
+    loss: Floats  # (candidate, level)
+
+
+def adaptive_window(rows: LocalRows, options: Options, share: float) -> Window:
+    """Make the radial window that reaches a share of the rows."""
+    fewest = max(0.2 * share * rows.cloud.size, 2 * rows.n_terms)
+    return Window(options.kernel, float(share), fewest=fewest, gaussian_reach=3.5)
+
+
+def fixed_windows(rows: LocalRows, options: Options, widths: Any) -> tuple[Window, ...]:
+    """Make the product kernels of (level, covariate) widths. They grow only where nearly empty."""
+    return tuple(Window(options.kernel, widths=own, fewest=2 * rows.n_terms) for own in widths)
+
+
+def knot_count(rows: LocalRows, windows: tuple[Window, ...]) -> float:
+    """Choose the number of knots: the narrower the windows, the more."""
+    density = _KNOT_DENSITY[len(rows.ordered)]
+    if windows[0].share is not None:
+        return density / windows[0].share
+    # A fixed bandwidth asks for the paper's estimator, which the blend should follow closely.
+    narrowest = min(windows, key=lambda window: np.log(np.asarray(window.widths)).sum())
+    narrowest = replace(narrowest, gaussian_reach=2.0)
+    probes = rows.sample.covariates[:, :: max(rows.sample.size // 16, 1)].astype(float)
+    reached = [rows.rows_near(narrowest, point, 1.0)[0].size for point in probes.T]
+    return min(4 * density * rows.cloud.size / max(float(np.median(reached)), 1.0), 4000)
+
+
+def validate_shares(
+    rows: LocalRows, options: Options, limits: tuple[float, float], part: int
+) -> dict[int, tuple[Floats, Floats]]:
+    """Give this part's candidates their (level, row) losses on held-out blocks, with weights.
+
+    Each candidate is fitted as the model will be, but on a coarser grid of knots.
+    """
+    shares = _candidates(rows, options)
+    mine = range(part, shares.size, PARTS)
+    if shares.size < 2 or not mine:
+        return {}
+    fold = block_folds(rows.sample.positions(), _FOLDS, options.seed)
+    n_folds = min(-(-_HELD_OUT_ROWS * _FOLDS // rows.sample.size), _FOLDS)
+    hidden = [mask for k in range(n_folds) if (mask := fold == k).any() and not mask.all()]
+    problem = rows.problem._replace(levels=_judged_levels(options))
+    results = {}
+    for candidate in mine if hidden else ():
+        window = adaptive_window(rows, options, shares[candidate])
+        windows = (replace(window, fewest=0.7 * window.fewest),) * problem.levels.size
+        density = max(_VALIDATION_DENSITY * _KNOT_DENSITY[len(rows.ordered)], 4)
+        axes = place_knots(rows.ordered, density / shares[candidate])
+        losses, weights = [], []
+        for mask in hidden:
+            training = replace(rows, cloud=rows.cloud.without(mask), problem=problem)
+            table = rows.table(axes, training.knot_planes(windows, tour(axes)[1])[0], limits)
+            held = rows.sample.take(mask)
+            residuals = held.response - table.evaluate(held.covariates).astype(float)
+            losses.append(held_out_loss(residuals, problem.loss, problem.levels))
+            weights.append(np.ones(held.size) if held.weights is None else held.weights)
+        results[candidate] = np.concatenate(losses, axis=1), np.concatenate(weights)
+    return results
+
+
+def best_share(rows: LocalRows, options: Options, parts: list[Any]) -> tuple[float, Curve | None]:
+    """Choose from the results of `validate_shares`. With too few rows to judge, the widest."""
+    shares, results = _candidates(rows, options), {k: v for p in parts for k, v in p.items()}
+    if not results:
+        return float(shares[0]), None
+    loss = capped_means(np.array([results[k][0] for k in range(shares.size)]), results[0][1])
+    scale = loss.min(axis=0) + 1e-9 * loss.max() + np.finfo(float).tiny
+    total = (loss / scale).mean(axis=1)
+    best = int(np.argmax(total <= total.min() * (1 + 1e-4)))
+    share = shares[best]
+    if 0 < best < shares.size - 1:
+        wider, narrower = total[best - 1] - total[best], total[best + 1] - total[best]
+        # The parabola through three losses may have its minimum nearer a halfway share.
+        share *= 2.0 if narrower > 3 * wider else 0.5 if wider > 3 * narrower else 1.0
+    return float(share), Curve("share", shares, loss)
+
+
+def _judged_levels(options: Options) -> Floats:
+    levels = options.levels
+    return levels if levels.size <= 3 else levels[[0, levels.size // 2, -1]]
+
+
+def _candidates(rows: LocalRows, options: Options) -> Floats:
+    """Keep the shares that put a few rows for each term beyond the outermost quantile."""
+    tail = max(min(options.levels[0], 1 - options.levels[-1]), 0.02)
+    enough = _SHARES * rows.cloud.size >= _ROWS_PER_TERM * rows.n_terms / tail
+    return _SHARES[: max(int(enough.sum()), 1) if len(rows.ordered) else 1]

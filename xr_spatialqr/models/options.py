@@ -1,0 +1,229 @@
+"""Options: checked once, at the top, and then passed on as one frozen object."""
+
+import difflib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from xr_spatialqr.core.losses import CHECK, EXPECTILE, HUBER, PSEUDO_HUBER, SQUARED
+from xr_spatialqr.core.weights import KERNELS
+from xr_spatialqr.raster.dimensions import as_names
+
+MAX_QUANTILES = 1000
+
+_QUANTILE_LOSSES = {"check": CHECK, "expectile": EXPECTILE}
+_CENTRE_LOSSES = {"squared": SQUARED, "huber": HUBER, "pseudo-huber": PSEUDO_HUBER}
+
+# What every fit takes. `where` and `weights` are rasters, so they travel with the design.
+COMMON = frozenset(
+    {"dims", "pool", "boundary", "where", "weights", "sample", "seed", "progress", "detrend"}
+    | {"method", "loss", "tuning", "bandwidth", "kernel"}
+)
+
+
+@dataclass(frozen=True)
+class Options:
+    """The options of a fit, with the defaults of `fit`. It holds no raster."""
+
+    q: float | tuple[float, ...] | None = None  # As written.
+    dims: tuple[Any, ...] = ()
+    pool: tuple[Any, ...] = ()
+    boundary: Any = None
+    spacing: float | None = None
+    method: str = "local-linear"
+    loss: str = "check"
+    tuning: float = 1.345
+    bandwidth: Any = "auto"  # After `with_widths`: a rule's name, or "fixed".
+    widths: NDArray[np.float64] | None = None  # (slice or 1, level, covariate), if fixed.
+    response_bandwidth: float | None = None
+    kernel: str = "epanechnikov"
+    detrend: Any = False
+    sample: int | None = 100_000
+    seed: int = 0
+    exact: bool = False
+    compute: bool = True
+    progress: bool | None = None
+
+    @property
+    def levels(self) -> NDArray[np.float64]:
+        """The distinct quantiles, ascending; estimators work on these. With no q, only 0.5."""
+        return np.unique(0.5 if self.q is None else self.q)
+
+    @property
+    def written_order(self) -> NDArray[np.intp]:
+        """Where each quantile, in the order written, stands in `levels`."""
+        return np.searchsorted(self.levels, np.atleast_1d(0.5 if self.q is None else self.q))
+
+    @property
+    def loss_code(self) -> int:
+        return (_QUANTILE_LOSSES | _CENTRE_LOSSES)[self.loss]
+
+    def widths_for(self, slice_number: int) -> NDArray[np.float64] | None:
+        """Give one slice's fixed bandwidths, as (level, covariate)."""
+        if self.widths is None:
+            return None
+        return np.array(self.widths[slice_number if len(self.widths) > 1 else 0])
+
+
+def parse_options(
+    caller: str,
+    q: Any,
+    options: Mapping[str, Any],
+    *,
+    accepts: frozenset[str] = COMMON,
+    methods: Sequence[str] = ("local-linear", "local-constant", "linear"),
+    centre_loss: str = "squared",
+    **defaults: Any,
+) -> Options:
+    """Check what a user passed to `caller`. The first of `methods` is the default."""
+    for name in options.keys() - accepts:
+        close = difflib.get_close_matches(name, accepts, 1)
+        remedy = f"Did you mean {close[0]!r}?" if close else f"It takes {sorted(accepts)}."
+        raise TypeError(f"{caller}() has no use for the option {name!r}. {remedy}")
+    known = {field.name for field in fields(Options)}
+    chosen = {"method": methods[0], "loss": None, **defaults}
+    chosen |= {name: value for name, value in options.items() if name in known}
+    q = parse_quantiles(q)
+    chosen["loss"] = _parse_loss(chosen["loss"], q, centre_loss)
+    for name in ("dims", "pool"):
+        chosen[name] = as_names(chosen.get(name))
+    parsed = Options(q=q, **chosen)
+    choose("method", parsed.method, methods)
+    choose("kernel", parsed.kernel, list(KERNELS))
+    return _with_checked_numbers(parsed)
+
+
+def parse_quantiles(q: Any) -> float | tuple[float, ...] | None:
+    """Accept None, a number or a list of numbers, all strictly between 0 and 1."""
+    if q is None:
+        return None
+    levels = np.asarray(q)
+    if levels.dtype.kind not in "fiu" or levels.ndim > 1 or levels.size == 0:
+        raise ValueError(f"q must be a number or a list of numbers, such as [0.05, 0.95], not {q!r}.")
+    if not np.all((levels > 0) & (levels < 1)):
+        raise ValueError(
+            f"q must lie strictly between 0 and 1, but is {levels.tolist()}. For 5%, write 0.05."
+        )
+    if levels.size > MAX_QUANTILES:
+        raise ValueError(
+            f"q has {levels.size} quantiles, and the limit is {MAX_QUANTILES}. "
+            "Ask for fewer, or use cdf for the whole distribution."
+        )
+    return float(levels) if levels.ndim == 0 else tuple(levels.astype(float).tolist())
+
+
+def choose(name: str, value: Any, choices: Sequence[str]) -> None:
+    """Refuse a value that is not among the choices."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"Unknown {name} {value!r}. Use one of {list(choices)}.")
+
+
+def positive(name: str, value: Any) -> float:
+    """Refuse anything but a finite number above zero."""
+    if isinstance(value, xr.DataArray | np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
+        raise ValueError(f"{name} must be a positive, finite number, not {value!r}. Give one.")
+    return float(value)
+
+
+def with_widths(
+    options: Options,
+    names: Sequence[str],
+    slices: xr.DataArray,
+    rules: Sequence[str] = ("auto",),
+) -> Options:
+    """Resolve `bandwidth` into one of `rules`, or into a width for each of the named variables."""
+    bandwidth = options.bandwidth
+    if isinstance(bandwidth, str):
+        if bandwidth not in rules:
+            raise ValueError(f"Unknown bandwidth {bandwidth!r}. Give a number, or one of {rules}.")
+        return options
+    if isinstance(bandwidth, Mapping):
+        if set(bandwidth) != set(names):
+            raise ValueError(
+                f"bandwidth names {list(bandwidth)}. Give a width for each of {list(names)}."
+            )
+        parts = [_widths_by_level(bandwidth[name], name, options, slices) for name in names]
+    else:
+        parts = [_widths_by_level(bandwidth, name, options, slices) for name in names]
+    return replace(options, bandwidth="fixed", widths=np.stack(np.broadcast_arrays(*parts), -1))
+
+
+def _widths_by_level(
+    width: Any, name: str, options: Options, slices: xr.DataArray
+) -> NDArray[np.float64]:
+    levels = options.levels
+    if not isinstance(width, xr.DataArray):
+        if np.ndim(width):
+            raise ValueError(
+                "bandwidth cannot be a list. Give a number, a dict by covariate, "
+                "or a DataArray along 'quantile'."
+            )
+        return np.full((1, levels.size), positive("bandwidth", width))
+    try:
+        if "covariate" in width.dims:
+            width = width.sel(covariate=name)
+        if "quantile" in width.dims and "quantile" in width.coords:
+            width = width.drop_duplicates("quantile").sortby("quantile")
+            width = width.sel(quantile=levels, method="nearest", tolerance=1e-7)
+        elif "quantile" in width.dims:
+            raise KeyError("quantile")
+        width = width.sel({d: slices[d] for d in slices.indexes if d in width.indexes})
+        by_slice = dict(slices.sizes) if set(slices.dims) & set(width.dims) else {}
+        widths = width.variable.set_dims(by_slice | {"quantile": levels.size}).values
+        widths = np.array(widths, float).reshape(slices.size if by_slice else 1, levels.size)
+    except (KeyError, ValueError) as error:
+        raise ValueError(
+            f"bandwidth, with sizes {dict(width.sizes)}, has no width for some quantile of "
+            f"{levels.tolist()}, covariate or slice. Label it as select_bandwidth labels `best`."
+        ) from error
+    for value in np.unique(widths):
+        positive("bandwidth", value)
+    return widths
+
+
+def _parse_loss(loss: Any, q: Any, centre_loss: str) -> str:
+    if loss is None:
+        return centre_loss if q is None else "check"
+    choose("loss", loss, [*_QUANTILE_LOSSES, *_CENTRE_LOSSES])
+    if q is None and loss in _QUANTILE_LOSSES:
+        raise ValueError(f"loss={loss!r} needs quantiles. Pass q, such as q=0.5.")
+    if q is not None and loss in _CENTRE_LOSSES:
+        raise ValueError(f"loss={loss!r} estimates a centre, not quantiles. Pass q=None with it.")
+    return str(loss)
+
+
+def _with_checked_numbers(options: Options) -> Options:
+    sample, seed = options.sample, options.seed
+    if isinstance(sample, float) and sample.is_integer():
+        sample = int(sample)
+    if sample is not None and (type(sample) is bool or not isinstance(sample, Integral) or sample < 1):
+        raise ValueError(f"sample must be a number of cells, or None for all, not {sample!r}.")
+    if not isinstance(seed, Integral) or seed < 0:
+        raise ValueError(f"seed must be an integer of 0 or more, not {seed!r}.")
+    for name in ("exact", "compute"):
+        if not isinstance(getattr(options, name), bool | np.bool_):
+            raise TypeError(f"{name} must be True or False, not {getattr(options, name)!r}.")
+    if sample is None and not options.compute:
+        raise ValueError(
+            "sample=None takes several passes, which compute=False cannot defer. "
+            "Give a sample size, or drop compute=False."
+        )
+    optional: dict[str, Any] = {
+        name: positive(name, getattr(options, name))
+        for name in ("spacing", "response_bandwidth")
+        if getattr(options, name) is not None
+    }
+    return replace(
+        options,
+        sample=None if sample is None else int(sample),
+        seed=int(seed),
+        tuning=positive("tuning", options.tuning),
+        **optional,
+    )

@@ -1,0 +1,99 @@
+"""A grid of knots on the whitened axes, and the table of their planes that is blended."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from xr_spatialqr.core.blend import AXES, STRIP, blend
+from xr_spatialqr.core.lanes import LANES
+from xr_spatialqr.core.selection import Floats, Integers
+from xr_spatialqr.stats.whitening import Whitening
+
+_MOST_ON_AN_AXIS = {1: 129, 2: 41, 3: 17, 4: 11}
+
+
+def place_knots(ordered: Floats, total: float) -> tuple[Floats, ...]:
+    """Put about `total` knots at quantiles of the sorted (axis, row), dense in the tails."""
+    n_axes, n_rows = ordered.shape
+    axes = []
+    # The minor axes come first, so that the leading one gets what rounding leaves over.
+    for left, values in zip(range(n_axes, 0, -1), ordered[::-1], strict=True):
+        count = int(np.clip(round(total ** (1 / left)), 2, _MOST_ON_AN_AXIS[n_axes]))
+        total /= count
+        outermost = min(0.6 + 1.05 * math.log(count), 3.5)
+        shares = np.array([NormalDist().cdf(z) for z in np.linspace(-1, 1, count) * outermost])
+        margin = min(5, n_rows // 50)  # A few wild rows must not place a knot.
+        knots = values[np.clip((shares * n_rows).astype(int), margin, n_rows - 1 - margin)]
+        axes.append(knots[np.diff(knots, prepend=-np.inf) > 1e-4])
+    return tuple(axes[::-1])
+
+
+def tour(axes: tuple[Floats, ...]) -> tuple[Integers, Floats]:
+    """Visit every knot, each next to the last. Returns their flat indices, and (axis, knot)."""
+    shape = tuple(map(len, axes))
+    if not shape:
+        return np.zeros(1, np.int64), np.empty((0, 1))
+    steps = np.arange(math.prod(shape))
+    index = np.array(np.unravel_index(steps, shape))
+    for axis, count in enumerate(shape):
+        backward = steps // math.prod(shape[axis:]) % 2 == 1
+        index[axis, backward] = count - 1 - index[axis, backward]
+    points = np.array([knots[i] for knots, i in zip(axes, index, strict=True)])
+    return np.ravel_multi_index(tuple(index), shape), points
+
+
+@dataclass(frozen=True)
+class KnotTable:
+    """A plane at each knot. `evaluate` blends them, sorts the levels and applies the limits."""
+
+    whitening: Whitening
+    axes: tuple[Floats, ...]
+    # (knot, level, term): the value at the whitening's centre, less `offset`, then the slopes.
+    planes: Floats
+    offset: float
+    limits: tuple[float, float] = (-np.inf, np.inf)
+
+    def evaluate(self, covariates: NDArray[Any]) -> NDArray[Any]:
+        """Map float32 or float64 (covariate, cell) to (level, cell) of the same type."""
+        dtype, (_, n_levels, n_terms) = covariates.dtype, self.planes.shape
+        arguments = self._in_float32 if dtype == np.float32 else self._in_float64
+        out = np.empty((n_levels, covariates.shape[1]), dtype)
+        work = np.zeros((n_terms + AXES + 2 * LANES + n_levels, STRIP), dtype)
+        steps = np.empty((AXES + 1, STRIP), np.int32)
+        blend(np.require(covariates, None, ["C", "W"]), *arguments, out, work, steps)
+        return out
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
+
+    @cached_property
+    def _in_float32(self) -> tuple[Any, ...]:
+        return self._arguments(np.float32)
+
+    @cached_property
+    def _in_float64(self) -> tuple[Any, ...]:
+        return self._arguments(np.float64)
+
+    def _arguments(self, dtype: type) -> tuple[Any, ...]:
+        n_knots, n_levels, n_terms = self.planes.shape
+        centre = self.whitening.centre.astype(dtype)
+        padded = np.zeros((n_knots, -(-n_levels // LANES) * LANES, n_terms))
+        padded[:, :n_levels] = self.planes
+        padded[..., 0] += (padded[..., 1:] * (centre - self.whitening.centre)).sum(axis=-1)
+        with np.errstate(over="ignore"):
+            table = padded.reshape(n_knots, -1, LANES, n_terms).swapaxes(2, 3).astype(dtype, "C")
+        rotation = np.zeros((AXES, n_terms - 1), dtype)
+        knots = np.zeros((AXES, max(map(len, self.axes), default=1)), dtype)
+        layout = np.array([[1] * AXES, [0] * AXES])
+        stride = table.size
+        for axis, values in enumerate(self.axes):
+            stride //= values.size
+            rotation[axis], knots[axis, : values.size] = self.whitening.rotation[axis], values
+            layout[:, axis] = values.size, stride if values.size > 1 else 0
+        finish = np.array([self.offset, *self.limits], dtype)
+        return centre, rotation, knots, layout, table.ravel(), finish
