@@ -4,8 +4,15 @@ import importlib as _importlib
 from typing import Any as _Any
 
 from xr_spatialqr import accessor as _accessor  # noqa: F401
+from xr_spatialqr.models.loading import load
+from xr_spatialqr.models.local import LocalModel
 
-__all__ = ["datasets", "plot"]
+__all__ = [
+    "LocalModel",
+    "datasets",
+    "load",
+    "plot",
+]
 
 
 def __getattr__(name: str) -> _Any:

@@ -6,6 +6,7 @@ from typing import Concatenate, ParamSpec, TypeVar
 
 import xarray as xr
 
+from xr_spatialqr.models.local import fit, quantile_surface
 from xr_spatialqr.raster.neighbours import neighbours
 
 Arguments = ParamSpec("Arguments")
@@ -34,3 +35,5 @@ class SpatialQuantileAccessor:
         self._da = da
 
     neighbours = _forward(neighbours)
+    quantile_surface = _forward(quantile_surface)
+    fit = _forward(fit)

@@ -31,7 +31,9 @@ def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any
 def _times(builder: Any, number: Any, lanes: Any) -> Any:
     first = builder.insert_element(ir.Constant(lanes.type, None), number, ir.IntType(32)(0))
     everywhere = ir.Constant(ir.VectorType(ir.IntType(32), LANES), None)
-    return builder.fmul(builder.shuffle_vector(first, first, everywhere), lanes, flags=("contract",))
+    return builder.fmul(
+        builder.shuffle_vector(first, first, everywhere), lanes, flags=("contract",)
+    )
 
 
 @intrinsic

@@ -104,5 +104,14 @@ def solve_planes(
                     plane[0] += plane[k] * (centres[at, k - 1] - centres[at - 1, k - 1])
             response, weights, jitter = columns[0], columns[1], columns[2]
             flags[at, level] = solve(
-                loss, design, response, weights, jitter, count, levels[level], tuning, plane, scratch
+                loss,
+                design,
+                response,
+                weights,
+                jitter,
+                count,
+                levels[level],
+                tuning,
+                plane,
+                scratch,
             )

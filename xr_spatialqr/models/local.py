@@ -63,7 +63,12 @@ class LocalModel(Model):
             fit and _in_shape(estimate_at(fit, where.values), where.shape) for fit in self._fits
         ]
         plain = ("quantile", *where.dims)
-        dims = {"estimate": plain, "gradient": (*plain, "covariate"), "n_eff": plain, "status": plain}
+        dims = {
+            "estimate": plain,
+            "gradient": (*plain, "covariate"),
+            "n_eff": plain,
+            "status": plain,
+        }
         coords = {**where.coords, "covariate": list(spec.names)}
         found = self._dataset(results, dims, coords, empty={"status": NO_DATA, "n_eff": 0})
         found["estimate"].attrs, found["status"].attrs = dict(spec.response.attrs), STATUS_ATTRS
@@ -153,7 +158,9 @@ def fit(
     >>> model.predict().dims
     ('quantile', 'y', 'x')
     """
-    design, parsed = _checked(da, given, parse_options("fit", q, options, accepts=_FIT_OPTIONS), options)
+    design, parsed = _checked(
+        da, given, parse_options("fit", q, options, accepts=_FIT_OPTIONS), options
+    )
     fits = computed(_fits(design, parsed), design, parsed)
     return LocalModel._from_fits(design, parsed, fits)
 

@@ -75,7 +75,9 @@ class LocalFit:
         by_level = self.rows.planes(self.windows, points.astype(float))
         estimates = np.sort([level.coefficients[:, 0] for level in by_level], axis=0)
         out = np.full((len(by_level), present.size), np.nan, covariates.dtype)
-        out[:, present] = (estimates + self.rows.offset).clip(*self.surface.table.limits)[:, repeats]
+        out[:, present] = (estimates + self.rows.offset).clip(*self.surface.table.limits)[
+            :, repeats
+        ]
         return self.surface.with_atoms(covariates, out)
 
     def slim(self) -> "LocalFit | LocalSurface":

@@ -1,11 +1,9 @@
 """The exact local estimator at chosen covariate values."""
 
-from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from numpy.typing import NDArray
 
 from xr_spatialqr.core.selection import Floats

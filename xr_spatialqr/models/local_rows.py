@@ -108,7 +108,10 @@ class LocalRows:
             nothing, middle = covariates[:0], np.sort(response)[atom.size // 2]
             cloud = Cloud.of(nothing, nothing, response - middle, weights, atom.sites)
             fitted = cloud.planes(Window("uniform", 1.0), self.problem, *[nothing[:, :1]] * 2)
-            points[number], estimates[number] = covariates[:, 0], fitted.coefficients[0, :, 0] + middle
+            points[number], estimates[number] = (
+                covariates[:, 0],
+                fitted.coefficients[0, :, 0] + middle,
+            )
         return points, estimates
 
     def rows_near(self, window: Window, point: Floats, stretch: float) -> tuple[Integers, Floats]:

@@ -104,7 +104,9 @@ def parse_quantiles(q: Any) -> float | tuple[float, ...] | None:
         return None
     levels = np.asarray(q)
     if levels.dtype.kind not in "fiu" or levels.ndim > 1 or levels.size == 0:
-        raise ValueError(f"q must be a number or a list of numbers, such as [0.05, 0.95], not {q!r}.")
+        raise ValueError(
+            f"q must be a number or a list of numbers, such as [0.05, 0.95], not {q!r}."
+        )
     if not np.all((levels > 0) & (levels < 1)):
         raise ValueError(
             f"q must lie strictly between 0 and 1, but is {levels.tolist()}. For 5%, write 0.05."
@@ -203,7 +205,9 @@ def _with_checked_numbers(options: Options) -> Options:
     sample, seed = options.sample, options.seed
     if isinstance(sample, float) and sample.is_integer():
         sample = int(sample)
-    if sample is not None and (type(sample) is bool or not isinstance(sample, Integral) or sample < 1):
+    if sample is not None and (
+        type(sample) is bool or not isinstance(sample, Integral) or sample < 1
+    ):
         raise ValueError(f"sample must be a number of cells, or None for all, not {sample!r}.")
     if not isinstance(seed, Integral) or seed < 0:
         raise ValueError(f"seed must be an integer of 0 or more, not {seed!r}.")

@@ -50,7 +50,9 @@ def parse_points(points: Any, names: Sequence[str]) -> Points:
         )
     coords = {key: c.variable for array in aligned for key, c in array.coords.items()}
     coords |= {name: array.variable for name, array in arrays.items()}
-    values = np.array([arrays[name].variable.set_dims(sizes).values.ravel() for name in names], float)
+    values = np.array(
+        [arrays[name].variable.set_dims(sizes).values.ravel() for name in names], float
+    )
     return Points(values, tuple(sizes), tuple(sizes.values()), coords)
 
 

@@ -88,7 +88,9 @@ class Cloud:
         records[:, 0], records[:, 1], records[:, 2:] = response, tie_breaker(sites), regressors.T
         prior = weights[padded] / weights.max()
         prior[order.size :] = 0.0
-        by_leaf = coordinates.take(padded, axis=1).reshape(len(coordinates), prior.size // LEAF, LEAF)
+        by_leaf = coordinates.take(padded, axis=1).reshape(
+            len(coordinates), prior.size // LEAF, LEAF
+        )
         by_place = np.ascontiguousarray(by_leaf.transpose(2, 0, 1))
         by_leaf = np.ascontiguousarray(by_leaf.transpose(1, 0, 2))
         leaves = (by_leaf, by_place.min(axis=0), by_place.max(axis=0), prior)
@@ -150,6 +152,14 @@ class Cloud:
             np.empty(rows.size // LEAF + LEAF),
         )
         return self.order[rows[:count]], weights[:count] * self.leaves[3][rows[:count]]
+
+    def has_rows_within(self, points: Floats, distance: float) -> NDArray[np.bool_]:
+        """Tell, for each of (axis, point), whether some row lies within a distance of it."""
+        from scipy.spatial import KDTree  # Slow to import, and surfaces do without it.
+
+        rows = self.leaves[0].transpose(0, 2, 1).reshape(-1, len(points))
+        tree = KDTree(rows, 64, compact_nodes=False, balanced_tree=False)
+        return np.isfinite(tree.query(points.T, distance_upper_bound=distance)[0])
 
     def _leaves(self) -> Leaves:
         coordinates, lows, highs, prior = map(_for_kernel, self.leaves)
