@@ -7,6 +7,7 @@ from typing import Concatenate, ParamSpec, TypeVar
 import xarray as xr
 
 from xr_spatialqr.models.local import fit, quantile_surface
+from xr_spatialqr.models.slope import slope
 from xr_spatialqr.raster.neighbours import neighbours
 
 Arguments = ParamSpec("Arguments")
@@ -37,3 +38,4 @@ class SpatialQuantileAccessor:
     neighbours = _forward(neighbours)
     quantile_surface = _forward(quantile_surface)
     fit = _forward(fit)
+    slope = _forward(slope)
