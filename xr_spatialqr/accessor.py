@@ -6,6 +6,7 @@ from typing import Concatenate, ParamSpec, TypeVar
 
 import xarray as xr
 
+from xr_spatialqr.models.fill import fill
 from xr_spatialqr.models.local import fit, quantile_surface
 from xr_spatialqr.models.slope import slope
 from xr_spatialqr.raster.neighbours import neighbours
@@ -39,3 +40,4 @@ class SpatialQuantileAccessor:
     quantile_surface = _forward(quantile_surface)
     fit = _forward(fit)
     slope = _forward(slope)
+    fill = _forward(fill)
