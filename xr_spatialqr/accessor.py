@@ -9,6 +9,7 @@ import xarray as xr
 from xr_spatialqr.models.fill import fill
 from xr_spatialqr.models.local import fit, quantile_surface
 from xr_spatialqr.models.slope import slope
+from xr_spatialqr.models.trend import detrend, trend
 from xr_spatialqr.raster.neighbours import neighbours
 
 Arguments = ParamSpec("Arguments")
@@ -37,6 +38,8 @@ class SpatialQuantileAccessor:
         self._da = da
 
     neighbours = _forward(neighbours)
+    trend = _forward(trend)
+    detrend = _forward(detrend)
     quantile_surface = _forward(quantile_surface)
     fit = _forward(fit)
     slope = _forward(slope)

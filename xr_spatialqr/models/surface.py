@@ -9,6 +9,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from xr_spatialqr.models.options import Options
+from xr_spatialqr.models.trend import detrended
 from xr_spatialqr.notices import warn
 from xr_spatialqr.raster.block import Block
 from xr_spatialqr.raster.design import Columns, Design, design_of
@@ -27,7 +28,7 @@ class Evaluates(Protocol):
 
 def prepare(da: xr.DataArray, given: Any, options: Options, rasters: Mapping[str, Any]) -> Design:
     """Check the inputs against each other. `rasters` may hold `where` and `weights`."""
-    return design_of(
+    design = design_of(
         da,
         given,
         dims=options.dims,
@@ -38,6 +39,7 @@ def prepare(da: xr.DataArray, given: Any, options: Options, rasters: Mapping[str
         weights=rasters.get("weights"),
         defer=not options.compute,
     )
+    return detrended(design, options)
 
 
 def computed(fits: PerSlice, design: Design, options: Options) -> list[Any]:

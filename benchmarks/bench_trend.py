@@ -1,0 +1,85 @@
+"""Trends: speed against a Gaussian filter, and the error that binning makes."""
+
+import numpy as np
+import xarray as xr
+from scipy import ndimage
+
+import xr_spatialqr  # noqa: F401
+from benchmarks.common import Result, open_band, seconds
+
+SIZE = 4096
+
+
+def run():
+    yield from _speed()
+    yield from _binning_error()
+    yield _outliers()
+
+
+def _speed():
+    values = np.random.default_rng(0).standard_normal((SIZE, SIZE), np.float32)
+    da = xr.DataArray(values, dims=("y", "x"))
+    ours = {sigma: seconds(lambda s=sigma: da.sqr.detrend(s)) for sigma in (20, 100, 500)}
+    peer = seconds(lambda: values - ndimage.gaussian_filter(values, 100), repeats=1)
+    yield Result(
+        "detrend of 4096², σ = 100: speed ÷ gaussian_filter's",
+        peer / ours[100],
+        at_least=15,
+        detail=f"{ours[100]:.3f} s against {peer:.1f} s",
+    )
+    yield Result(
+        "detrend of 4096²: time at σ = 500 ÷ time at σ = 20",
+        ours[500] / ours[20],
+        at_most=1,
+        detail=f"{ours[500]:.3f} s against {ours[20]:.3f} s",
+    )
+    da[:64, :64].sqr.detrend(q=0.5)
+    median = seconds(lambda: da.sqr.detrend(q=0.5), repeats=1)
+    yield Result("median detrend of 4096², automatic bandwidth: seconds", median)
+
+
+def _direct(values, row, column, sigma):
+    """Fit a plane about one cell by Gaussian-weighted least squares on every valid cell."""
+    down, across = (np.arange(n) - at for n, at in zip(values.shape, (row, column), strict=True))
+    left, right = (np.exp(-0.5 * (d / sigma) ** 2) * d ** np.c_[:3] for d in (down, across))
+    mask, sums = left @ np.isfinite(values) @ right.T, left @ np.nan_to_num(values) @ right.T
+    terms = [(0, 0), (1, 0), (0, 1)]
+    gram = [[mask[a + c, b + d] for a, b in terms] for c, d in terms]
+    return np.linalg.solve(gram, [sums[term] for term in terms])[0]
+
+
+def _binning_error():
+    rng = np.random.default_rng(0)
+    collared = open_band("RGB.byte.tif")
+    rasters = {
+        "Zion": open_band("landsat8_zion_b5.tif").values.astype(float),
+        "Landsat with a nodata collar": collared.where(collared > 0).values.astype(float),
+        "white noise": rng.standard_normal((800, 800)),
+    }
+    for name, values in rasters.items():
+        cells, worst = np.argwhere(np.isfinite(values)), 0.0
+        cells = [cells[0], cells[-1], *rng.choice(cells, 100)]
+        for sigma in (10, 30, 100):
+            trend = xr.DataArray(values, dims=("y", "x")).sqr.trend(sigma).values
+            errors = [trend[tuple(cell)] - _direct(values, *cell, sigma) for cell in cells]
+            worst = max(worst, np.abs(errors).max() / trend[np.isfinite(values)].std())
+        yield Result(
+            f"binned trend, {name}: worst error ÷ the trend's standard deviation",
+            worst,
+            at_most=0.01,
+            detail="102 cells at σ = 10, 30 and 100, against direct least squares",
+        )
+
+
+def _outliers():
+    rng = np.random.default_rng(0)
+    clean = xr.DataArray(rng.standard_normal((512, 512)), dims=("y", "x"))
+    clean += 3 * np.sin(clean.x / 150)
+    wild = clean.where(rng.random(clean.shape) > 0.1, 100 * np.ptp(clean.values))
+    moved = np.abs(wild.sqr.trend(q=0.5) - clean.sqr.trend(q=0.5))
+    return Result(
+        "median trend, 10% of cells wild: largest move in noise deviations",
+        float(moved.max()),
+        at_most=0.5,
+        detail=f"mean {float(moved.mean()):.2f}",
+    )

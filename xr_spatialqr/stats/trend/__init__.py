@@ -1,0 +1,1 @@
+"""Local polynomial trends in space, on plain arrays (Hallin, Lu and Yu 2009, section 3)."""
