@@ -44,6 +44,13 @@ def test_another_raster_is_predicted_with_its_own_trend(tmp_path):
     )
 
 
+def test_a_crop_is_detrended_with_the_bandwidth_of_the_fit():
+    da = sloping(0)
+    widths = {dim: da.sqr.trend().attrs[f"trend_bandwidth_{dim}"] for dim in da.dims}
+    auto, fixed = (da.sqr.fit(Q, "e", bandwidth=3, detrend=each) for each in (True, widths))
+    xr.testing.assert_equal(auto.predict(da[:15]), fixed.predict(da[:15]))
+
+
 def test_pooled_slices_and_static_covariates_have_their_own_trends():
     stack = xr.concat([sloping(0), sloping(1) + 50], "time")
     static = sloping(2).round().astype("int16").assign_attrs(_FillValue=3)

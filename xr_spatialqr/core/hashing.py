@@ -19,7 +19,7 @@ def _mix(state: Any) -> Any:
 
 
 @subroutine
-def _hash(site: Any, stream: np.uint64) -> Any:
+def hash_of(site: Any, stream: np.uint64) -> Any:
     return _mix(site * np.uint64(0x9E3779B97F4A7C15) + stream)
 
 
@@ -30,12 +30,12 @@ def stream_of(seed: int) -> np.uint64:
 
 def site_hash(sites: NDArray[np.int64], seed: int) -> NDArray[np.uint64]:
     """Hash each site. Distinct sites have distinct hashes."""
-    return _hash(sites.astype(np.uint64), stream_of(seed))
+    return hash_of(sites.astype(np.uint64), stream_of(seed))
 
 
 def tie_breaker(sites: NDArray[np.int64]) -> NDArray[np.float64]:
     """Give each site a fixed number in [-0.5, 0.5), unrelated to its place in the sample."""
-    return (_hash(sites.astype(np.uint64), _TIE_STREAM) >> np.uint64(11)) * 2.0**-53 - 0.5
+    return (hash_of(sites.astype(np.uint64), _TIE_STREAM) >> np.uint64(11)) * 2.0**-53 - 0.5
 
 
 @kernel
@@ -54,7 +54,7 @@ def cells_hashed_below(
     last = found.size - 1
     for run in range(first_sites.size):
         for step in range(length):
-            if _hash(np.uint64(first_sites[run] + step), stream) <= ceiling:
+            if hash_of(np.uint64(first_sites[run] + step), stream) <= ceiling:
                 if count <= last:
                     found[count] = run * length + step
                 count += 1

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from xr_spatialqr.core.hashing import _hash
+from xr_spatialqr.core.hashing import hash_of
 from xr_spatialqr.core.jit import kernel, subroutine
 from xr_spatialqr.core.passes import column_sums, invert_gram
 from xr_spatialqr.core.solver import NOT_CONVERGED, Scratch, solve_quantile
@@ -37,7 +37,7 @@ def thin_cells(
             value = values[row, column]
             if value == value:
                 stratum = np.uint64(rows[2, row] + column_strata[column])
-                rank = _hash(np.uint64(rows[0, row] + column), np.uint64(1))
+                rank = hash_of(np.uint64(rows[0, row] + column), np.uint64(1))
                 counts[stratum] += 1.0
                 if rank <= ranks[stratum]:
                     ranks[stratum], kept[stratum] = rank, value

@@ -15,6 +15,7 @@ from xr_spatialqr.models.score import score_surface
 from xr_spatialqr.models.slices import match_slices, slice_index
 from xr_spatialqr.models.storage import write_model
 from xr_spatialqr.models.surface import prepare, surface
+from xr_spatialqr.models.trend import detrend_widths
 from xr_spatialqr.raster.design import Design, per_cell
 from xr_spatialqr.raster.given import listed
 from xr_spatialqr.raster.output import result_attrs
@@ -52,7 +53,7 @@ class Spec:
     def of(cls, design: Design, options: Options) -> Self:
         pairs = zip(design.names, design.taps, strict=True)
         return cls(
-            options,
+            replace(options, detrend=detrend_widths(design, options.detrend)),
             Variable.of(design.observed.name, design.observed),
             tuple(Variable.of(name, design.sources[tap.layer]) for name, tap in pairs),
             design.stencils,

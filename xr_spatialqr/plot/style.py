@@ -87,3 +87,18 @@ def central_range(values: Any, share: float = 0.99) -> tuple[float, float]:
         low, high = values.min(), values.max()
     margin = 0.0 if low < high else max(abs(low) / 20, 0.5)
     return float(low - margin), float(high + margin)
+
+
+def panels_up_to(ax: Any, count: int, **layout: Any) -> NDArray[Any]:
+    """As `panels`, but if the user gives fewer axes, those are all that will be drawn."""
+    return panels(ax, count if ax is None else min(count, max(np.size(ax), 1)), **layout)
+
+
+def first_slice(model: Any) -> tuple[int, Any, str]:
+    """Give the number, the fit and a title of the first slice that was not empty."""
+    number = next(number for number, fit in enumerate(model._fits) if fit is not None)
+    slices, parts = model._slices, []
+    for dim, index in zip(slices.dims, np.unravel_index(number, slices.shape), strict=True):
+        if slices.sizes[dim] > 1:
+            parts.append(f"{dim} = {slices.get_index(dim)[index]}".removesuffix(" 00:00:00"))
+    return number, model._fits[number], ", ".join(parts)
