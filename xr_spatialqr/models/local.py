@@ -10,13 +10,21 @@ import xarray as xr
 from xr_spatialqr.core.solver import MAX_PARAMETERS
 from xr_spatialqr.models.base import Model, span
 from xr_spatialqr.models.local_fit import LocalFit, LocalSurface, fit_samples
-from xr_spatialqr.models.local_points import estimate_at
+from xr_spatialqr.models.local_intervals import Confidence
+from xr_spatialqr.models.local_points import estimates_by_slice
 from xr_spatialqr.models.local_window import Curve
 from xr_spatialqr.models.options import COMMON, Options, parse_options, with_widths
-from xr_spatialqr.models.points import NO_DATA, STATUS_ATTRS, parse_points, warn_of_status
+from xr_spatialqr.models.points import (
+    NO_DATA,
+    STATUS_ATTRS,
+    check_interval,
+    parse_points,
+    warn_of_status,
+)
 from xr_spatialqr.models.slices import slice_index
 from xr_spatialqr.models.surface import computed, deferred, prepare, surface
 from xr_spatialqr.raster.design import Design
+from xr_spatialqr.raster.output import result_attrs
 from xr_spatialqr.raster.perslice import PerSlice
 from xr_spatialqr.raster.sample import sample_of
 from xr_spatialqr.stats.cloud import Window
@@ -27,6 +35,9 @@ MAX_COVARIATES = MAX_PARAMETERS - 1
 MAX_EXACT_CELLS = 10_000_000
 
 _FIT_OPTIONS = COMMON | {"exact", "spacing"}
+_ESTIMATES = ("estimate", "gradient", "n_eff", "status")
+_INTERVALS = ("stderr", "lower", "upper", "gradient_stderr")
+_OWN_DIMS = ("quantile", "covariate")
 
 
 class LocalModel(Model):
@@ -34,7 +45,9 @@ class LocalModel(Model):
 
     _parts = (LocalFit, LocalSurface, KnotTable, Whitening, Window, Curve)
 
-    def at(self, points: Mapping[str, Any]) -> xr.Dataset:
+    def at(
+        self, points: Mapping[str, Any], *, level: float | None = None, errors: str = "spatial"
+    ) -> xr.Dataset:
         """Solve the estimator exactly at chosen values of the covariates.
 
         Parameters
@@ -42,6 +55,12 @@ class LocalModel(Model):
         points : dict
             Values for each covariate, as in `xarray.DataArray.interp`: lists span a grid, and
             DataArrays that share a dimension pair up.
+        level : float, optional
+            The confidence level of pointwise intervals, such as 0.95. They leave out the bias of
+            smoothing.
+        errors : {"spatial", "independent"}, default "spatial"
+            ``"spatial"`` allows for dependence between nearby cells. ``"independent"`` is the
+            papers' formula, whose intervals are too short on most rasters.
 
         Returns
         -------
@@ -50,28 +69,35 @@ class LocalModel(Model):
             in the window; and ``status``, CF flags that are 0 where all is well. Estimates are not
             sorted across quantiles. A local constant fit has a gradient of 0.
 
+            With a `level`, also ``stderr``, ``lower``, ``upper`` and ``gradient_stderr``, which
+            is NaN where no slope was fitted.
+
         Examples
         --------
         >>> import xr_spatialqr as sqr
         >>> model = sqr.datasets.load("elevation").sqr.fit([0.1, 0.9], "w")
         >>> model.at({"west": [400, 500, 600]}).estimate.dims
         ('quantile', 'west')
+        >>> band = model.at({"west": 500}, level=0.95)
+        >>> bool(((band.lower < band.estimate) & (band.estimate < band.upper)).all())
+        True
         """
         spec = self._spec
-        where = parse_points(points, spec.names)
-        results = [
-            fit and _in_shape(estimate_at(fit, where.values), where.shape) for fit in self._fits
-        ]
+        check_interval(level, errors)
+        wanted = None if level is None else Confidence(float(level), errors)
+        names = (*_ESTIMATES, *(() if wanted is None else _INTERVALS))
+        where = parse_points(points, spec.names, {*names, *self._slices.dims, *_OWN_DIMS})
+        by_slice = estimates_by_slice(self._fits, where.values, wanted)
+        results = [arrays and _in_shape(arrays, where.shape) for arrays in by_slice]
         plain = ("quantile", *where.dims)
-        dims = {
-            "estimate": plain,
-            "gradient": (*plain, "covariate"),
-            "n_eff": plain,
-            "status": plain,
-        }
+        dims = {name: (*plain, "covariate") if "gradient" in name else plain for name in names}
         coords = {**where.coords, "covariate": list(spec.names)}
         found = self._dataset(results, dims, coords, empty={"status": NO_DATA, "n_eff": 0})
         found["estimate"].attrs, found["status"].attrs = dict(spec.response.attrs), STATUS_ATTRS
+        if wanted is not None:
+            found.attrs = wanted._asdict()
+            found["lower"].attrs = found["upper"].attrs = spec.response.attrs
+            found["stderr"].attrs = result_attrs(spec.response.attrs, "difference")
         for covariate in spec.covariates:
             found[covariate.name].attrs = dict(covariate.attrs)
         lost = found["gradient"].isnull() & found["estimate"].notnull()

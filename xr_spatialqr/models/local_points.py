@@ -1,6 +1,8 @@
 """The exact local estimator at chosen covariate values."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,29 +11,52 @@ from numpy.typing import NDArray
 from xr_spatialqr.core.selection import Floats
 from xr_spatialqr.core.solver import COLUMNS, NOT_CONVERGED
 from xr_spatialqr.models.local_fit import LocalFit
+from xr_spatialqr.models.local_intervals import Confidence, atom_errors, local_errors
 from xr_spatialqr.models.local_rows import LocalRows
-from xr_spatialqr.models.points import COLLINEAR, NO_DATA, UNSOLVED, WIDENED
+from xr_spatialqr.models.points import (
+    COLLINEAR,
+    NO_DATA,
+    NO_INTERVAL,
+    UNSOLVED,
+    WIDENED,
+    over_points,
+)
 from xr_spatialqr.stats.cloud import Planes, Window
 
 # An adaptive window always finds rows. They are not near if none is within this many robust
 # standard deviations of the point.
 _NEAR = 3.0
+# A standard error costs about as much as this many solves.
+_SOLVES_IN_AN_INTERVAL = 40
 
 
-def estimate_at(fit: LocalFit, points: Floats) -> dict[str, NDArray[Any]]:
+def estimates_by_slice(
+    fits: Sequence[LocalFit | None], points: Floats, wanted: Confidence | None
+) -> list[dict[str, NDArray[Any]] | None]:
+    """Run `estimate_at` for each slice, as tasks if the work is large."""
+    first = next(fit for fit in fits if fit is not None)
+    solves = len(first.windows) * (1 if wanted is None else _SOLVES_IN_AN_INTERVAL)
+    work = partial(estimate_at, wanted=wanted)
+    return over_points(work, fits, points, solves, first.options.progress)
+
+
+def estimate_at(
+    fit: LocalFit, points: Floats, wanted: Confidence | None = None
+) -> dict[str, NDArray[Any]]:
     """Solve equation 2.3 at (covariate, point). Arrays are (level, point[, covariate])."""
     rows, n_levels = fit.rows, len(fit.windows)
     # A fixed bandwidth is the paper's estimator here, so its window never grows.
     windows = tuple(w if rows.adaptive else replace(w, fewest=0.0) for w in fit.windows)
     near = _has_rows_near(rows, points)
     planes = _stacked(rows.planes(windows, np.where(near, points, rows.whitening.centre[:, None])))
+    points = np.where(near, points, np.nan)
     if rows.adaptive:
         _widen_where_flat(rows, windows[0], points, planes)
     empty = ~near | (planes.rows == 0)
     dropped = (planes.flags[..., None] >> np.arange(1, rows.n_terms)) & 1 == 1
 
-    estimate = (planes.coefficients[..., 0] + rows.offset).clip(*fit.surface.table.limits)
-    estimate = np.where(empty, np.nan, fit.surface.with_atoms(points, estimate))
+    estimate = fit.surface.with_atoms(points, planes.coefficients[..., 0] + rows.offset)
+    estimate[empty] = np.nan
     gradient = np.zeros((n_levels, *points.shape[::-1]))
     gradient[..., : rows.n_terms - 1] = np.where(dropped, np.nan, planes.coefficients[..., 1:])
     gradient[empty] = np.nan
@@ -40,11 +65,33 @@ def estimate_at(fit: LocalFit, points: Floats) -> dict[str, NDArray[Any]]:
         + WIDENED * planes.widened
         + UNSOLVED * (planes.flags & NOT_CONVERGED != 0)
     )
-    return {
-        "estimate": estimate,
+    found = {
+        "estimate": estimate.clip(*fit.surface.table.limits),
         "gradient": gradient,
         "n_eff": np.where(empty, 0.0, planes.n_eff),
-        "status": np.where(empty, NO_DATA, status).astype(np.int8),
+    }
+    if wanted is not None:
+        found |= _intervals(fit, points, planes, estimate, wanted)
+        status += NO_INTERVAL * np.isnan(found["stderr"])
+    return found | {"status": np.where(empty, NO_DATA, status).astype(np.int8)}
+
+
+def _intervals(
+    fit: LocalFit, points: Floats, planes: Planes, estimate: Floats, wanted: Confidence
+) -> dict[str, Floats]:
+    rows, surface = fit.rows, fit.surface
+    stderr, half_width = local_errors(rows, fit.windows, points, planes, wanted)
+    for cells, atom, own in zip(rows.atoms, surface.atoms, surface.atom_estimates, strict=True):
+        if (here := (atom == points.T).all(axis=1)).any():
+            errors = np.array(atom_errors(cells, rows.problem, own, wanted))
+            stderr[:, here, 0], half_width[:, here] = errors[..., None]
+    gradient_stderr = np.full((*estimate.shape, len(points)), np.nan)
+    gradient_stderr[..., : rows.n_terms - 1] = stderr[..., 1:]
+    return {
+        "stderr": stderr[..., 0],
+        "lower": (estimate - half_width).clip(*surface.table.limits),
+        "upper": (estimate + half_width).clip(*surface.table.limits),
+        "gradient_stderr": gradient_stderr,
     }
 
 
@@ -53,7 +100,7 @@ def _stacked(by_level: list[Planes]) -> Planes:
 
 
 def _has_rows_near(rows: LocalRows, points: Floats) -> NDArray[np.bool_]:
-    near = np.isfinite(points).all(axis=0)
+    near = np.asarray(np.isfinite(points).all(axis=0))
     if rows.adaptive and near.any() and len(rows.ordered):
         near[near] = rows.cloud.has_rows_within(rows.kernel_space(points[:, near]), _NEAR)
     return near

@@ -1,23 +1,34 @@
 """Points in covariate space: read them as `DataArray.interp` does, and report their status."""
 
-from collections.abc import Hashable, Mapping, Sequence
+import itertools
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from xr_spatialqr.core.selection import Floats
+from xr_spatialqr.models.options import choose
 from xr_spatialqr.notices import warn
+from xr_spatialqr.raster.execute import map_tasks
+from xr_spatialqr.stats.sandwich import ERRORS
 
 MAX_POINTS = 1_000_000
 
-NO_DATA, COLLINEAR, WIDENED, UNSOLVED = 1, 2, 4, 8
+NO_DATA, COLLINEAR, WIDENED, UNSOLVED, NO_INTERVAL = 1, 2, 4, 8, 16
 STATUS_ATTRS = {
     "long_name": "status of the local fit; 0 is fine",
-    "flag_masks": np.array([NO_DATA, COLLINEAR, WIDENED, UNSOLVED], np.int8),
-    "flag_meanings": "no_data_near covariate_dropped window_widened not_converged",
+    "flag_masks": np.array([NO_DATA, COLLINEAR, WIDENED, UNSOLVED, NO_INTERVAL], np.int8),
+    "flag_meanings": "no_data_near covariate_dropped window_widened not_converged no_interval",
 }
+
+# A task gets at least this many solves, and there are at most this many tasks.
+_SOLVES_IN_A_TASK, _MOST_TASKS = 1000, 64
+
+Arrays = dict[str, NDArray[Any]]
 
 
 @dataclass(frozen=True)
@@ -30,8 +41,11 @@ class Points:
     coords: dict[Hashable, Any]
 
 
-def parse_points(points: Any, names: Sequence[str]) -> Points:
-    """Lists span a grid, and DataArrays that share a dimension pair up."""
+def parse_points(points: Any, names: Sequence[str], taken: Collection[Hashable] = ()) -> Points:
+    """Lists span a grid, and DataArrays that share a dimension pair up.
+
+    `taken` are names that the result uses for something else.
+    """
     if not isinstance(points, Mapping) or set(points) != set(names):
         found = list(points) if isinstance(points, Mapping) else type(points).__name__
         raise ValueError(f"points must map each of {list(names)} to its values, but got {found}.")
@@ -48,12 +62,56 @@ def parse_points(points: Any, names: Sequence[str]) -> Points:
             f"points spans {count:,.0f} points, and the limit is 1 to {MAX_POINTS:,}. Lists span "
             "a grid; pair values up as DataArrays on one dimension, or use predict for a raster."
         )
-    coords = {key: c.variable for array in aligned for key, c in array.coords.items()}
+    if clashes := [name for name in (*sizes, *names) if name in taken]:
+        raise ValueError(
+            f"The result has its own {clashes[0]!r}, so the points cannot use that name. "
+            "Rename the dimension, or the covariate."
+        )
+    coords = {k: c.variable for array in aligned for k, c in array.coords.items() if k not in taken}
     coords |= {name: array.variable for name, array in arrays.items()}
     values = np.array(
         [arrays[name].variable.set_dims(sizes).values.ravel() for name in names], float
     )
     return Points(values, tuple(sizes), tuple(sizes.values()), coords)
+
+
+def check_interval(level: Any, errors: Any) -> None:
+    """Refuse a `level` or `errors` that describes no interval."""
+    choose("errors", errors, ERRORS)
+    if level is not None and not (isinstance(level, Real) and 0 < float(level) < 1):
+        raise ValueError(f"level must be a number between 0 and 1, such as 0.95, not {level!r}.")
+
+
+def over_points(
+    work: Callable[[Any, Floats], Arrays],
+    fits: Sequence[Any],
+    points: Floats,
+    solves: int,
+    progress: bool | None = None,
+) -> list[Arrays | None]:
+    """Run `work(fit, points)` for each slice that has a fit, in tasks if there is much to do.
+
+    One point costs about `solves` solves. The arrays from `work` have the points on axis 1.
+    """
+    fitted = [number for number, fit in enumerate(fits) if fit is not None]
+    n_points = points.shape[1]
+    # The pieces depend on the points alone, so a slice's result does not depend on the others.
+    n_pieces = int(np.clip(n_points * solves // _SOLVES_IN_A_TASK, 1, min(_MOST_TASKS, n_points)))
+    pieces = list(itertools.product(fitted, np.array_split(points, n_pieces, axis=1)))
+    n_tasks = np.clip(len(fitted) * (n_points * solves + 50) // _SOLVES_IN_A_TASK, 1, _MOST_TASKS)
+    size = -(-len(pieces) // int(n_tasks))
+    batches = [pieces[first : first + size] for first in range(0, len(pieces), size)]
+    done = itertools.chain(*map_tasks(_run_pieces, (work, fits), batches, progress=progress))
+    results: list[Arrays | None] = [None] * len(fits)
+    for number in fitted:
+        own = list(itertools.islice(done, n_pieces))
+        results[number] = {name: np.concatenate([part[name] for part in own], 1) for name in own[0]}
+    return results
+
+
+def _run_pieces(shared: tuple[Any, Any], pieces: list[tuple[int, Floats]]) -> list[Arrays]:
+    work, fits = shared
+    return [work(fits[number], points) for number, points in pieces]
 
 
 def warn_of_status(status: xr.DataArray, dropped: Sequence[str] = ()) -> None:
@@ -63,6 +121,7 @@ def warn_of_status(status: xr.DataArray, dropped: Sequence[str] = ()) -> None:
         COLLINEAR: f"have no slope for {list(dropped)}: in their window it is constant, repeats "
         "other covariates or has too few cells; drop it, or widen the bandwidth",
         UNSOLVED: "stopped short of their optimum",
+        NO_INTERVAL: "have too few cells in their window for an interval; widen the bandwidth",
     }
     counts = {text: np.count_nonzero(status.values & flag) for flag, text in meanings.items()}
     if found := [f"{n} of {status.size} estimates {text}." for text, n in counts.items() if n]:

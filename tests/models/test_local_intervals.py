@@ -1,0 +1,161 @@
+import numpy as np
+import pytest
+import xarray as xr
+from scipy import stats
+
+from benchmarks.bench_inference import hits
+from xr_spatialqr.datasets.simulate import gaussian_field
+from xr_spatialqr.models import points as points_module
+from xr_spatialqr.models.points import NO_DATA, NO_INTERVAL
+
+LOSSES = [
+    (0.3, "check"),
+    (0.3, "expectile"),
+    (None, "squared"),
+    (None, "huber"),
+    (None, "pseudo-huber"),
+]
+
+
+def line(shape=(48, 48), seed=0, smoothness=0):
+    x, noise = (gaussian_field(shape, smoothness=smoothness, seed=2 * seed + k) for k in (0, 1))
+    return 1 + 2 * x + noise, x
+
+
+@pytest.mark.parametrize("smoothness", [0, 2])
+def test_spatial_intervals_cover_and_independent_ones_fail_on_smooth_fields(smoothness):
+    fields = [hits(smoothness, seed, ("spatial", "independent")) for seed in range(12)]
+    spatial, independent = np.concatenate(fields, axis=-1).mean(axis=-1)
+    # Twelve fields are too few for the study's bounds of 92% and 98%.
+    assert (spatial > 0.87).all()
+    assert (independent < 0.7).all() if smoothness else (independent > 0.87).all()
+
+
+def test_stderr_of_a_local_mean_equals_the_weighted_least_squares_sandwich():
+    y, x = line()
+    weights = 1 + x**2
+    model = y.sqr.fit(None, {"u": x}, bandwidth=0.8, weights=weights)
+    at = model.at({"u": 0.4}, level=0.9, errors="independent")
+    step = x.values.ravel() - 0.4
+    w = np.maximum(1 - (step / 0.8) ** 2, 0) * weights.values.ravel()
+    design = np.c_[np.ones(step.size), step]
+    hat = np.linalg.solve(design.T * w @ design, design.T * w)
+    residuals = y.values.ravel() - design @ (hat @ y.values.ravel())
+    expected = np.sqrt(hat**2 @ (residuals**2 / (1 - (design * hat.T).sum(axis=1))))
+    np.testing.assert_allclose([at.stderr, at.gradient_stderr[0]], expected, rtol=1e-8)
+    np.testing.assert_allclose(at.upper - at.estimate, 1.645 * expected[0], rtol=0.005)
+
+
+def test_stderr_of_a_quantile_is_near_its_asymptotic_value():
+    y, x = line((160, 160))
+    at = y.sqr.fit(0.8, {"u": x}, bandwidth=1.0).at({"u": 0.0}, level=0.95, errors="independent")
+    expected = np.sqrt(0.8 * 0.2 / at.n_eff) / stats.norm.pdf(stats.norm.ppf(0.8))
+    np.testing.assert_allclose(at.stderr, expected, rtol=0.1)
+
+
+@pytest.mark.parametrize(("q", "loss"), LOSSES)
+def test_stderr_matches_the_spread_of_estimates_over_independent_fields(q, loss):
+    y, x = (da.rename({da.dims[0]: "time"}) for da in line((120, 24, 24)))
+    at = y.sqr.fit(q, {"u": x}, loss=loss, bandwidth=2.0).at({"u": 0.3}, level=0.95)
+    np.testing.assert_allclose(at.stderr.mean(), at.estimate.std(), rtol=0.25)
+    np.testing.assert_allclose(at.gradient_stderr.mean(), at.gradient.std(), rtol=0.25)
+
+
+@pytest.mark.parametrize("bandwidth", ["auto", 1.0])
+@pytest.mark.parametrize("method", ["local-linear", "local-constant", "linear"])
+@pytest.mark.parametrize(("q", "loss"), LOSSES)
+def test_intervals_follow_a_change_of_units(q, loss, method, bandwidth):
+    y, x = line((24, 24))
+    options = {"loss": loss, "method": method, "bandwidth": bandwidth}
+    plain, scaled = (
+        da.sqr.fit(q, {"u": x}, **options).at({"u": [-0.5, 0.5]}, level=0.95)
+        for da in (y, 1000 * y + 7)
+    )
+    assert ((plain.lower < plain.estimate) & (plain.estimate < plain.upper)).all()
+    np.testing.assert_allclose(scaled.upper, 1000 * plain.upper + 7, rtol=1e-6)
+    np.testing.assert_allclose(scaled.gradient_stderr, 1000 * plain.gradient_stderr, rtol=1e-6)
+    assert plain.gradient_stderr.isnull().all() == (method == "local-constant")
+
+
+def test_each_quantile_gets_the_interval_of_its_own_bandwidth():
+    y, x = line()
+    widths = xr.DataArray([0.5, 2.0], {"quantile": [0.2, 0.7]})
+    both = y.sqr.fit([0.7, 0.2], {"u": x}, bandwidth=widths).at({"u": [0, 1]}, level=0.9)
+    alone = y.sqr.fit(0.7, {"u": x}, bandwidth=2.0).at({"u": [0, 1]}, level=0.9)
+    xr.testing.assert_allclose(both.isel(quantile=0), alone)
+
+
+def test_pooled_copies_of_a_slice_do_not_shrink_spatial_errors():
+    y, x = line()
+    one = y.sqr.fit(None, {"u": x}, bandwidth=2.0).at({"u": 0}, level=0.9)
+    copies = y.expand_dims(time=4).sqr.fit(None, {"u": x}, bandwidth=2.0, pool="time")
+    np.testing.assert_allclose(copies.at({"u": 0}, level=0.9).stderr, one.stderr, rtol=0.1)
+
+
+@pytest.mark.parametrize("bandwidth", ["auto", 0.5])
+def test_points_far_from_data_are_nan_with_a_status_and_one_warning(bandwidth):
+    y, x = line()
+    model = y.sqr.fit([0.2, 0.8], {"u": x}, bandwidth=bandwidth)
+    with pytest.warns(UserWarning, match="4 of 6 estimates have no data") as caught:
+        at = model.at({"u": [0, 50, np.nan]}, level=0.95)
+    assert len(caught) == 1
+    assert at.status.values.tolist() == [[0, NO_DATA, NO_DATA]] * 2
+    for name in ("estimate", "stderr", "lower", "upper", "gradient_stderr"):
+        assert at[name][:, 0].notnull().all()
+        assert at[name][:, 1:].isnull().all()
+
+
+def test_a_window_with_no_residual_has_an_estimate_but_no_interval():
+    y, x = line()
+    x[0, :2] = [20.0, 20.2]
+    with pytest.warns(UserWarning, match="too few cells"):
+        at = y.sqr.fit(0.5, {"u": x}, bandwidth=1.0).at({"u": 20.1}, level=0.95)
+    assert at.status == NO_INTERVAL
+    assert at.stderr.isnull()
+    np.testing.assert_allclose(at.estimate, y[0, :2].mean())
+
+
+def test_a_mass_point_gets_the_error_of_its_own_cells():
+    y, x = line()
+    x = x.where(x > 0, 0.0)
+    own = y.values[x.values == 0]
+    at = y.sqr.fit(None, {"u": x}).at({"u": 0}, level=0.95, errors="independent")
+    np.testing.assert_allclose([at.estimate, at.stderr], [own.mean(), stats.sem(own)])
+
+
+def test_tasks_give_the_same_result_as_one_call(monkeypatch):
+    y, x = line((24, 24))
+    stack = xr.concat([y, y * np.nan, -y], "time")
+    with pytest.warns(UserWarning, match="1 of 3 slices"):
+        model = stack.sqr.fit([0.2, 0.8], {"u": x}, bandwidth=1.0)
+    results = []
+    for solves in (10**9, 100):
+        monkeypatch.setattr(points_module, "_SOLVES_IN_A_TASK", solves)
+        with pytest.warns(UserWarning, match="no data near"):
+            results.append(model.at({"u": np.linspace(-1, 1, 7)}, level=0.9))
+    xr.testing.assert_allclose(*results, rtol=1e-9)
+    assert results[0].stderr.notnull().all(["quantile", "u"]).values.tolist() == [True, False, True]
+
+
+def test_stderr_keeps_the_scale_factor_but_not_the_offset():
+    y, x = line()
+    y.attrs = {"units": "K", "scale_factor": 0.5, "add_offset": 3.0}
+    at = y.sqr.fit(0.5, {"u": x}, bandwidth=1.0).at({"u": 0}, level=0.9)
+    assert at.lower.attrs == at.estimate.attrs == y.attrs
+    assert at.stderr.attrs == {"units": "K", "scale_factor": 0.5}
+
+
+@pytest.mark.parametrize(
+    ("points", "options", "message"),
+    [
+        ({"u": 0}, {"level": 95}, "such as 0.95"),
+        ({"u": 0}, {"level": "0.9"}, "such as 0.95"),
+        ({"u": 0}, {"errors": "robust"}, "Unknown errors"),
+        ({"u": xr.DataArray([0, 1], dims="quantile")}, {}, "its own 'quantile'"),
+        ({"v": 0}, {}, "must map each of"),
+    ],
+)
+def test_bad_requests_are_refused(points, options, message):
+    y, x = line((12, 12))
+    with pytest.raises(ValueError, match=message):
+        y.sqr.fit(0.5, {"u": x}, bandwidth=1.0).at(points, **options)
