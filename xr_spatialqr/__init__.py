@@ -4,10 +4,12 @@ import importlib as _importlib
 from typing import Any as _Any
 
 from xr_spatialqr import accessor as _accessor  # noqa: F401
+from xr_spatialqr.models.additive import AdditiveModel
 from xr_spatialqr.models.loading import load
 from xr_spatialqr.models.local import LocalModel
 
 __all__ = [
+    "AdditiveModel",
     "LocalModel",
     "datasets",
     "load",

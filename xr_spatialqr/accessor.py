@@ -6,6 +6,8 @@ from typing import Concatenate, ParamSpec, TypeVar
 
 import xarray as xr
 
+from xr_spatialqr.models.additive import fit_additive
+from xr_spatialqr.models.autonormal import autonormal
 from xr_spatialqr.models.fill import fill
 from xr_spatialqr.models.local import fit, quantile_surface
 from xr_spatialqr.models.slope import slope
@@ -44,3 +46,5 @@ class SpatialQuantileAccessor:
     fit = _forward(fit)
     slope = _forward(slope)
     fill = _forward(fill)
+    fit_additive = _forward(fit_additive)
+    autonormal = _forward(autonormal)

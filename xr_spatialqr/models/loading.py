@@ -2,11 +2,13 @@
 
 import os
 
+from xr_spatialqr.models.additive import AdditiveModel
 from xr_spatialqr.models.base import Model
 from xr_spatialqr.models.local import LocalModel
 from xr_spatialqr.models.storage import read_model
 
 _FAMILIES: dict[str, type[Model]] = {
+    "AdditiveModel": AdditiveModel,
     "LocalModel": LocalModel,
 }
 

@@ -99,6 +99,7 @@ class Design:
     trend: xr.DataArray | None = None  # What was taken from the response, to be added back.
     original: xr.DataArray | None = None  # The response before that.
     partial: bool = False
+    misplacement: NDArray[np.float64] | None = None  # Of the neighbours on a list of sites.
 
     @property
     def response(self) -> xr.DataArray:
@@ -180,8 +181,9 @@ def design_of(
             "spacing is for a list of sites. Drop it, or name their coordinates in dims."
         )
     frame = replace(frame, lazy=frame.lazy or defer)
+    misplacement = None
     if frame.site_coords and stencils:
-        items = _with_site_neighbours(da, frame, items, spacing)
+        items, misplacement = _with_site_neighbours(da, frame, items, spacing)
     sources, named = [da], []
     for item in items:
         if isinstance(item, Covariate):
@@ -195,21 +197,22 @@ def design_of(
             f"Two covariates are both called {repeated[0]!r}. "
             "Give each a name of its own with a dict: given={'a': first, 'b': second}."
         )
-    return Design(frame, tuple(sources), names, taps, stencils, where, weights)
+    design = Design(frame, tuple(sources), names, taps, stencils, where, weights)
+    return replace(design, misplacement=misplacement)
 
 
 def _with_site_neighbours(
     da: xr.DataArray, frame: Frame, items: list[Stencil | Covariate], spacing: float | None
-) -> list[Stencil | Covariate]:
+) -> tuple[list[Stencil | Covariate], NDArray[np.float64]]:
     stencils = [item for item in items if not isinstance(item, Covariate)]
-    found = site_covariates(da, frame, stencils, spacing)
+    found, distance = site_covariates(da, frame, stencils, spacing)
     replaced: list[Stencil | Covariate] = []
     for item in items:
         if isinstance(item, Covariate):
             replaced.append(item)
         else:
             replaced += [found[label] for label in site_steps(item, frame)]
-    return replaced
+    return replaced, distance
 
 
 def per_cell(da: xr.DataArray, values: Any, name: str) -> xr.DataArray | None:

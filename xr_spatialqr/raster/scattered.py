@@ -43,19 +43,22 @@ def site_xy(da: xr.DataArray, frame: Frame) -> tuple[NDArray[np.float64], NDArra
 
 def site_covariates(
     da: xr.DataArray, frame: Frame, stencils: list[Stencil], spacing: float | None
-) -> dict[str, Covariate]:
-    """Make a raster of each direction's neighbours. Directions get distinct sites."""
+) -> tuple[dict[str, Covariate], NDArray[np.float64]]:
+    """Make a raster of each direction's neighbours. Directions get distinct sites.
+
+    Also returns each neighbour's distance from its ideal position, as (direction, site).
+    """
     if any(frame.boundary):
         raise ValueError("A list of sites has no edge to reflect or wrap. Drop boundary=.")
     steps = {k: v for stencil in stencils for k, v in site_steps(stencil, frame).items()}
-    found, _ = site_neighbours(*site_xy(da, frame), np.array(list(steps.values())), spacing)
+    found, distance = site_neighbours(*site_xy(da, frame), np.array(list(steps.values())), spacing)
     values, (dim,) = decoded(da, frame), frame.grid_dims
     covariates = {}
     for label, index in zip(steps, found, strict=True):
         taken = values.variable.isel({dim: np.maximum(index, 0)})
         taken = taken.where(xr.Variable(dim, index >= 0))
         covariates[label] = Covariate(label, values.copy(deep=False, data=taken.data))
-    return covariates
+    return covariates, distance
 
 
 def site_places(da: xr.DataArray, frame: Frame) -> NDArray[np.int64]:

@@ -69,8 +69,10 @@ class Layout:
     @classmethod
     def of(cls, sample: Cells, kernel: str, finest: Floats | None) -> "Layout":
         """Lay out a sample, with more nodes if the `finest` bandwidth asked for needs them."""
-        d = len(sample.covariates)
-        nodes = Nodes.spanning(sample.covariates, int(np.clip(512 // d, 24, 64)))
+        d, n = sample.covariates.shape
+        # Each candidate bandwidth costs (d × nodes)³, and few cells cannot use a narrow one.
+        useful = 64 if finest is not None else min(64, 6 * n**0.3)
+        nodes = Nodes.spanning(sample.covariates, int(max(24, min(512 // d, useful))))
         if finest is not None:
             varied = np.ptp(sample.covariates, axis=1) > 0
             needed = narrowest_bandwidth(kernel) * np.max(nodes.width * varied / finest)

@@ -26,7 +26,9 @@ from xr_spatialqr.stats.marginals import Floats, Nodes, central_range
 
 MAX_ITERATIONS = 200
 # Root mean square change of the fit, in residual scales, that ends a search step and a final fit.
-_ROUGH, _FINE = 3e-3, 1e-6
+_ROUGH, _FINE = 1e-2, 1e-5
+# The least residual scale, in the layout's units. Finer changes drown in the marginals' rounding.
+_LEAST_SCALE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -142,7 +144,7 @@ class Start:
         # The mean absolute residual survives a background of zeros, where the median one is 0.
         scale = 1.25 * float(np.average(np.abs(clipped - mean), weights=cells.weights))
         wild = sample.response.size - clipped.size
-        return cls(layout, cells, wild, marginals.mass, mean, max(scale, 1e-4))
+        return cls(layout, cells, wild, marginals.mass, mean, max(scale, _LEAST_SCALE))
 
 
 def fit_quantile(start: Start, tau: float, smoothing: Smoothing) -> Curves:

@@ -65,14 +65,15 @@ class Coding:
     def fit(self, neighbours: Floats, response: Floats) -> Scheme:
         """Fit observed cells, given their north, west, south and east neighbours (4, n)."""
         neighbours = neighbours[:, self.order]
-        estimates, residuals = self._estimate(*neighbours, response[self.order])
+        north, west, south, east = neighbours
+        estimates, residuals = self._estimate(north, west, south, east, response[self.order])
         return Scheme(*estimates, _largest_partial_sum(residuals, neighbours) / residuals.size)
 
     def fit_simulated(self, field: Floats) -> Scheme:
         """Fit a simulated box. It has no ties, so the north neighbour alone orders the cells."""
         flat, width = field.ravel(), self.shape[1]
-        north, *others = (flat[self.cells + step] for step in (-width, -1, width, 1, 0))
-        estimates, residuals = self._estimate(north, *others)
+        north, west, south, east, own = (flat[self.cells + s] for s in (-width, -1, width, 1, 0))
+        estimates, residuals = self._estimate(north, west, south, east, own)
         largest = np.abs(np.cumsum(residuals[np.argsort(north)])).max()
         return Scheme(*estimates, largest / residuals.size)
 

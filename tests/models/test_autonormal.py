@@ -1,0 +1,108 @@
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import xr_spatialqr as sqr
+from xr_spatialqr.datasets.simulate import autonormal_field, nonlinear_field
+from xr_spatialqr.stats.autonormal import Coding, refit_simulations, summarise
+
+
+def direct_scheme(values):
+    """Fit each colour by least squares, and evaluate (4.4) by comparing every pair of cells."""
+    rows = [
+        (values[i, j], (i + j) % 2, values[i - 1, j], values[i, j - 1], values[i + 1, j], east)
+        for (i, j), east in np.ndenumerate(values[:, 1:])
+        if 0 < i < len(values) - 1 and j > 0
+    ]
+    response, colour, *around = np.array([row for row in rows if np.isfinite(row).all()]).T
+    design = np.column_stack([around[0] + around[2], around[1] + around[3], 1 + 0 * colour])
+    fits = [np.linalg.lstsq(design[colour == c], response[colour == c])[0] for c in (0, 1)]
+    coefficients = np.mean(fits, axis=0)
+    residuals, keys = response - design @ coefficients, list(zip(*around, strict=True))
+    sums = [residuals[[other <= key for other in keys]].sum() for key in keys]
+    return coefficients, np.abs(sums).max() / len(keys)
+
+
+@pytest.mark.parametrize("tied", [False, True])
+def test_estimates_and_statistic_equal_the_direct_formulas(tied):
+    da = autonormal_field((15, 18), theta=(0.1, 0.2), alpha=3, sigma=0.5)
+    da = (da.round() if tied else da).where((da.x != 4) | (da.y != 6))
+    (*theta, intercept), statistic = direct_scheme(da.values)
+    result = da.sqr.autonormal(replicates=10)
+    np.testing.assert_allclose(result.theta.sel(dimension=["y", "x"]), theta)
+    assert result.alpha == pytest.approx(intercept / (1 - 2 * sum(theta)))
+    assert result.statistic == pytest.approx(statistic)
+
+
+def test_simulated_fields_get_the_statistic_of_observed_ones():
+    values = autonormal_field((12, 14)).values
+    coding = Coding.of(np.indices((10, 12)).reshape(2, -1))
+    assert coding.fit_simulated(values).statistic == pytest.approx(direct_scheme(values)[1])
+
+
+def test_under_the_null_p_values_are_uniform_and_standard_errors_are_the_spread():
+    coding, results = Coding.of(np.indices((22, 22)).reshape(2, -1)), []
+    for seed in range(200):
+        values = autonormal_field((24, 24), theta=(0.1, 0.2), sigma=3, seed=seed).values
+        fitted = coding.fit_simulated(values)
+        results.append(
+            summarise(coding, fitted, refit_simulations(coding, fitted, seed, range(19)))
+        )
+    column = {name: np.array([result[name] for result in results]) for name in results[0]}
+    assert np.mean(column["pvalue"] <= 0.1) == pytest.approx(0.1, abs=0.05)
+    assert np.mean(column["pvalue"] <= 0.5) == pytest.approx(0.5, abs=0.08)
+    np.testing.assert_allclose(column["theta"].mean(axis=0), [0.1, 0.2], atol=0.01)
+    assert column["sigma"].mean() == pytest.approx(3, rel=0.01)
+    for name in ("alpha", "theta", "sigma"):
+        stated = column[f"{name}_stderr"].mean(axis=0)
+        np.testing.assert_allclose(stated, column[name].std(axis=0), rtol=0.15)
+
+
+def test_nonlinear_field_is_rejected():
+    assert nonlinear_field((60, 60)).sqr.autonormal().pvalue == 1 / 201
+
+
+def test_mr_slice_is_beyond_the_stationary_range_and_rejected():
+    with pytest.warns(UserWarning, match="not stationary"):
+        result = sqr.datasets.load("mr_slice").sqr.autonormal(replicates=24)
+    assert not result.stationary
+    assert result.alpha_stderr == np.inf
+    assert result.pvalue == 1 / 25
+
+
+def test_wheat_yields_are_not_rejected(data_file):
+    table = pd.read_csv(data_file("mercer_wheat_uniformity.csv"))
+    result = table.set_index(["row", "col"]).grain.to_xarray().sqr.autonormal()
+    assert result.pvalue > 0.1
+    assert result.theta.sel(dimension="row") > result.theta.sel(dimension="col") > 0
+
+
+def test_storage_changes_nothing_and_the_seed_does():
+    da = autonormal_field((30, 25), theta=(0.1, 0.2))
+    expected = da.sqr.autonormal(replicates=30)
+    xr.testing.assert_identical(da[::-1].T.chunk(7).sqr.autonormal(replicates=30), expected)
+    assert da.sqr.autonormal(replicates=30, seed=1).sigma_stderr != expected.sigma_stderr
+
+
+def test_lines_lie_on_the_components_of_an_autonormal_field():
+    result = autonormal_field((150, 150), theta=(0.05, 0.35), alpha=9).sqr.autonormal(replicates=2)
+    assert abs(result.line - result.estimate).where(abs(result.x - 9) < 2).max() < 0.05
+
+
+def test_each_slice_is_tested_by_itself():
+    fields = [autonormal_field((40, 40), theta=(0.1, 0.1)), nonlinear_field((40, 40))]
+    with pytest.warns(UserWarning, match="1 of 3 slices"):
+        result = xr.concat([*fields, fields[0] * np.nan], "time").sqr.autonormal(replicates=20)
+    for number, field in enumerate(fields):
+        xr.testing.assert_allclose(result.isel(time=number), field.sqr.autonormal(replicates=20))
+    assert result.pvalue[2].isnull()
+
+
+@pytest.mark.parametrize(
+    ("values", "message"),
+    [(np.ones((9, 9)), "must vary along both axes"), (np.eye(4), "5 cells of each")],
+)
+def test_rasters_that_cannot_be_fitted_are_refused(values, message):
+    with pytest.raises(ValueError, match=message):
+        xr.DataArray(values, dims=("y", "x")).sqr.autonormal()

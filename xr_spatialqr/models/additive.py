@@ -1,0 +1,297 @@
+"""Additive models by smooth backfitting: Lu, Lundervold, Tjøstheim and Yao (2007)."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from xr_spatialqr.models.additive_fits import AdditiveFit, fit_slices
+from xr_spatialqr.models.base import Model, span
+from xr_spatialqr.models.options import COMMON, Options, parse_options, with_widths
+from xr_spatialqr.models.slices import slice_index
+from xr_spatialqr.models.surface import prepare
+from xr_spatialqr.raster.design import Design
+from xr_spatialqr.raster.execute import map_tasks
+from xr_spatialqr.raster.scattered import decoded
+from xr_spatialqr.raster.sites import site_weights
+from xr_spatialqr.stats.additive import Curves
+from xr_spatialqr.stats.marginals import Floats, Nodes
+from xr_spatialqr.stats.wild_bootstrap import band, batches, draw_deviations, square_root
+
+MAX_COVARIATES = 32
+MAX_POINTS = 10_000
+MAX_REPLICATES = 100_000
+# Cells of one slice that a method may hold in memory at once.
+MAX_CELLS_IN_MEMORY = 20_000_000
+_DEFAULT_POINTS = 64
+
+
+def fit_additive(
+    da: xr.DataArray,
+    q: Any = None,
+    given: Any = "news",
+    *,
+    spacing: float | None = None,
+    site_bandwidth: float | None = None,
+    **options: Any,
+) -> "AdditiveModel":
+    """Fit the mean, or quantiles, as a constant plus one smooth curve for each covariate.
+
+    This is smooth backfitting, (2.12) of Lu et al. (2007). The mean is fitted to every cell, in
+    passes over the chunks. Quantiles are fitted to a sample.
+
+    Parameters
+    ----------
+    q : float or list of float, optional
+        Quantiles, strictly between 0 and 1. By default the mean.
+    given : default "news"
+        The covariates: a stencil, rasters on the same grid, or a list of both. At most 32.
+    spacing : float, optional
+        On a list of sites, the length of a step to a neighbour.
+    site_bandwidth : float, optional
+        On a list of sites, each has weight exp(−λ² / 2b²), where λ sums the distances of its
+        neighbours from their ideal positions (section 5). This is b; by default the mean of λ.
+    method : {"local-linear", "local-constant"}, default "local-linear"
+        The paper's smoother is local constant, which flattens slopes.
+    bandwidth : "auto", "cv", float, dict or DataArray, default "auto"
+        In the covariates' units. Both rules are leave-one-out cross-validation, (2.13).
+    kernel : str, default "gaussian"
+        Or ``"epanechnikov"``, ``"tricube"``, ``"uniform"``.
+    **options
+        ``dims``, ``pool``, ``boundary``, ``detrend``, ``where``, ``weights``, ``sample``, ``seed``
+        and ``progress``, as in `fit`. For quantiles, ``sample=None`` holds every cell in memory.
+
+    Returns
+    -------
+    AdditiveModel
+
+    Examples
+    --------
+    >>> import xr_spatialqr as sqr
+    >>> field = sqr.datasets.nonlinear_field((200, 200))  # sin(north) + cos(west) + noise
+    >>> curves = field.sqr.fit_additive(given="nw").components([-1.57, 0, 1.57]).estimate
+    >>> (curves.diff("point").values.round() + 0).tolist()
+    [[1.0, 1.0], [1.0, -1.0]]
+    """
+    settings = additive_options(q, {**options, "spacing": spacing})
+    design = _with_site_weights(prepare(da, given, settings, options), site_bandwidth)
+    if len(design.names) > MAX_COVARIATES:
+        raise ValueError(
+            f"There are {len(design.names)} covariates, and an additive fit takes at most "
+            f"{MAX_COVARIATES}. Select some, or use fit_functional."
+        )
+    cells = min(math.prod(design.frame.slice_shape), settings.sample or math.inf)
+    if q is not None and cells > MAX_CELLS_IN_MEMORY:
+        raise ValueError(
+            f"Additive quantiles hold their cells in memory, at most {MAX_CELLS_IN_MEMORY:,} and "
+            f"not {cells:,}. Give a smaller sample."
+        )
+    settings = with_widths(settings, design.names, slice_index(design), ("auto", "cv"))
+    return AdditiveModel._from_fits(design, settings, fit_slices(design, settings))
+
+
+def additive_options(q: Any, options: Mapping[str, Any]) -> Options:
+    """Check the options of an additive fit."""
+    settings = parse_options(
+        "fit_additive",
+        q,
+        options,
+        accepts=COMMON - {"tuning"} | {"spacing"},
+        methods=("local-linear", "local-constant"),
+        kernel="gaussian",
+    )
+    if settings.loss not in ("squared", "check"):
+        raise ValueError(
+            f"fit_additive fits the mean or quantiles, not loss={settings.loss!r}. "
+            "For a robust centre use q=0.5; fit takes the other losses."
+        )
+    return settings
+
+
+def checked_replicates(replicates: Any) -> int:
+    """Refuse a number of bootstrap replicates that gives no spread, or would never end."""
+    if not isinstance(replicates, Integral) or not 2 <= int(replicates) <= MAX_REPLICATES:
+        raise ValueError(
+            f"replicates must be a whole number from 2 to {MAX_REPLICATES:,}, not {replicates!r}."
+        )
+    return int(replicates)
+
+
+def _with_site_weights(design: Design, bandwidth: float | None) -> Design:
+    if design.misplacement is None:
+        if bandwidth is not None:
+            raise TypeError(
+                "site_bandwidth weighs the neighbours of irregular sites. Drop it, or give a "
+                "stencil and name the sites' coordinates in dims."
+            )
+        return design
+    da, frame = design.response, design.frame
+    weights = xr.DataArray(site_weights(design.misplacement, bandwidth), dims=frame.grid_dims)
+    if design.weights is not None:
+        weights = decoded(design.weights.broadcast_like(da).transpose(*da.dims), frame) * weights
+    return replace(design, weights=weights)
+
+
+class AdditiveModel(Model):
+    """A constant plus a curve for each covariate, as `fit_additive` returns it."""
+
+    _parts = (AdditiveFit, Curves, Nodes)
+
+    def components(
+        self, points: Any = None, *, level: float | None = None, replicates: int = 200
+    ) -> xr.Dataset:
+        """Give each covariate's curve, which averages zero over the training cells.
+
+        Parameters
+        ----------
+        points : array-like or dict, optional
+            Where to evaluate: one list for all covariates, or equally long lists by name. By
+            default, 64 values across each covariate's range. Beyond it, curves go on straight.
+        level : float, optional
+            Such as 0.95: add the pointwise wild-bootstrap band (3.14) of Lu et al. (2007). It is
+            corrected for bias, so it need not be centred on the estimate. The fit's ``seed``
+            fixes the draws.
+        replicates : int, default 200
+            Bootstrap replicates.
+
+        Returns
+        -------
+        xarray.Dataset
+            By ``covariate`` and ``point``: ``x``, ``estimate``, and with a level ``lower`` and
+            ``upper``. Also the ``intercept``, and the ``bandwidth`` of each covariate.
+
+        Examples
+        --------
+        >>> import xr_spatialqr as sqr
+        >>> model = sqr.datasets.nonlinear_field((60, 60)).sqr.fit_additive(given="nw")
+        >>> north = model.components(level=0.95).sel(covariate="north")
+        >>> bool((north.lower < north.upper).all())
+        True
+        """
+        if level is not None and not (isinstance(level, Real) and 0 < float(level) < 1):
+            raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+        replicates = checked_replicates(replicates)
+        rows, x = _parse_points(points, self._spec.names)
+        results = [
+            None if fit is None else components_of(fit, self._options, rows, x, level, replicates)
+            for fit in self._fits
+        ]
+        curve = ("quantile", "covariate", "point")
+        dims = {"x": curve[1:], "estimate": curve}
+        dims |= {} if level is None else {"lower": curve, "upper": curve}
+        dims |= {"intercept": curve[:1], "bandwidth": curve[:2]}
+        dataset = self._dataset(results, dims, {"covariate": [self._spec.names[j] for j in rows]})
+        if units := self._spec.response.attrs.get("units"):
+            for name in dims.keys() - {"x", "bandwidth"}:
+                dataset[name].attrs["units"] = units
+        if level is not None:
+            dataset.attrs["level"] = level
+        return dataset
+
+    def _validation(self, fit: AdditiveFit) -> xr.DataArray | None:
+        if self._options.bandwidth == "fixed":
+            return None
+        # Bandwidths move together, so the first covariate's stands for all.
+        name = {"long_name": f"bandwidth of {self._spec.names[0]}"}
+        widths = xr.Variable("candidate", fit.levels[0].candidates[:, 0], name)
+        coords = {"quantile": self._options.levels, "candidate": widths}
+        losses = xr.DataArray(fit.stacked("losses"), coords, ("quantile", "candidate"))
+        return losses.squeeze("quantile", drop=True) if self._options.q is None else losses
+
+    def _cells_of(self, fit: AdditiveFit) -> int:
+        return fit.levels[0].cells
+
+    def _summary(self) -> dict[str, str]:
+        options = self._options
+        levels = [curves for fit in self._fitted for curves in fit.levels]
+        rule = "fixed" if options.bandwidth == "fixed" else "cross-validated"
+        widths = span([curves.bandwidth for curves in levels])
+        change = max(curves.change for curves in levels)
+        if options.q is None:
+            steps = f"solved directly; a further sweep would move it by {change:.1g}"
+        else:
+            counts = span([curves.iterations for curves in levels], "d")
+            steps = f"{counts} Newton steps; the last moved it by {change:.1g}"
+        verdict = "yes" if all(curves.converged for curves in levels) else "NO"
+        return super()._summary() | {
+            "bandwidth": f"{widths} ({options.kernel}, {rule})",
+            "converged": f"{verdict}, {steps}",
+        }
+
+
+def components_of(
+    fit: AdditiveFit,
+    options: Options,
+    rows: list[int],
+    x: Floats | None,
+    level: float | None,
+    replicates: int,
+) -> dict[str, NDArray[Any]]:
+    """Evaluate some of one slice's components, each at its row of `x`, at every quantile."""
+    nodes = fit.nodes
+    if x is None:
+        x = np.linspace(nodes.lower, nodes.lower + nodes.width, _DEFAULT_POINTS, axis=1)
+    result = {
+        "x": x,
+        "estimate": nodes.each(fit.stacked("components"), rows, x),
+        "intercept": fit.stacked("intercept"),
+        "bandwidth": fit.stacked("bandwidth")[:, rows],
+    }
+    if level is not None:
+        moments = [_bootstrap(nodes, curves, options, rows, x, replicates) for curves in fit.levels]
+        shift, spread = np.swapaxes(moments, 0, 1)
+        result["lower"], result["upper"] = band(result["estimate"], shift, spread, level)
+    return result
+
+
+def central_components(
+    fit: AdditiveFit, options: Options, replicates: int = 200
+) -> dict[str, NDArray[Any]]:
+    """Give components and 95% bands to draw: over the central 99% of each covariate."""
+    ends = np.quantile(fit.sample.covariates.astype(np.float64), [0.005, 0.995], axis=1)
+    x = np.linspace(ends[0], ends[1], _DEFAULT_POINTS, axis=1)
+    return components_of(fit, options, list(range(len(x))), x, 0.95, replicates)
+
+
+def _bootstrap(
+    nodes: Nodes, curves: Curves, options: Options, rows: list[int], x: Floats, count: int
+) -> Floats:
+    """Give the mean and the standard deviation of the refits' departures from the estimate."""
+    shared = nodes, square_root(curves.covariance), rows, x, options.seed
+    sums = map_tasks(_sum_replicates, shared, batches(count), progress=options.progress)
+    mean, square = np.sum(sums, axis=0) / count
+    spread = np.sqrt(np.maximum(square - mean**2, 0) * count / (count - 1))
+    return np.array([nodes.each(curves.bias, rows, x) + mean, spread])
+
+
+def _sum_replicates(shared: tuple[Nodes, Floats, list[int], Floats, int], batch: range) -> Floats:
+    nodes, root, rows, x, seed = shared
+    at_nodes = draw_deviations(root, seed, batch).reshape(len(batch), -1, nodes.count)
+    deviations = nodes.each(at_nodes, rows, x)
+    return np.array([deviations.sum(axis=0), (deviations**2).sum(axis=0)])
+
+
+def _parse_points(points: Any, names: tuple[str, ...]) -> tuple[list[int], Floats | None]:
+    """Give the numbers of the covariates asked for, and a row of values for each."""
+    if points is None:
+        return list(range(len(names))), None
+    by_name = points if isinstance(points, Mapping) else dict.fromkeys(names, points)
+    if not by_name or not set(by_name) <= set(names):
+        raise ValueError(f"points names {list(by_name)}. Choose from {list(names)}.")
+    lists = [np.atleast_1d(values) for values in by_name.values()]
+    if any(values.ndim > 1 or values.dtype.kind not in "biuf" for values in lists):
+        raise ValueError("points must be a list of numbers, or a dict of such lists by covariate.")
+    if len(lengths := {values.size for values in lists}) > 1 or not 0 < max(lengths) <= MAX_POINTS:
+        raise ValueError(
+            f"Give each covariate the same number of points, from 1 to {MAX_POINTS:,}, "
+            f"not {sorted(lengths)}."
+        )
+    x = np.array(lists, np.float64)
+    if not np.isfinite(x).all():
+        raise ValueError("points has missing or infinite values. Drop them.")
+    return [names.index(name) for name in by_name], x
