@@ -142,6 +142,38 @@ class Model:
         dims = dict.fromkeys(("pinball", "coverage", "r1"), ("quantile",))
         return self._dataset(scores, dims, slices=slice_index(design))
 
+    def plot(self, kind: str = "fit", *, ax: Any = None) -> Any:
+        """Draw the fit, or a check on it.
+
+        Parameters
+        ----------
+        kind : {"fit", "calibration", "bandwidth", "marginals"}, default "fit"
+            The fitted functions; the share of cells below each quantile; the held-out loss of each
+            candidate bandwidth; or the variables' densities, before and after any detrending.
+            Of a stack, calibration shows every slice and the others the first.
+        ax : matplotlib.axes.Axes, or several, optional
+            Where to draw. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes, or an array of them if there are several panels
+
+        Examples
+        --------
+        >>> import xr_spatialqr as sqr
+        >>> from matplotlib.figure import Figure
+        >>> model = sqr.datasets.load("elevation").sqr.fit([0.1, 0.9], "w", sample=2000)
+        >>> model.plot("calibration", ax=Figure().subplots()).get_xlabel()
+        'quantile'
+        """
+        from xr_spatialqr.plot.diagnostics import plot_model
+
+        return plot_model(self, kind, ax, type(self)._plot_fit)
+
+    def _plot_fit(self, ax: Any) -> Any:
+        """Draw the family's own figure."""
+        raise NotImplementedError
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to a NetCDF file, which `sqr.load` reads.
 
