@@ -109,6 +109,11 @@ class LocalModel(Model):
         fits = [fit and fit.slim() for fit in self._fits_for(design)]
         return surface(design, fits, self._options)
 
+    def _plot_fit(self, ax: Any) -> Any:
+        from xr_spatialqr.plot.local import plot_fit
+
+        return plot_fit(self, ax)
+
     def _summary(self) -> dict[str, str]:
         rows, options = super()._summary(), self._options
         windows = [window for fit in self._fitted for window in fit.windows]

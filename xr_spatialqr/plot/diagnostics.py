@@ -34,8 +34,11 @@ def plot_model(model: Model, kind: str, ax: Any, fit: Callable[[Any, Any], Any])
 
 def calibration(model: Model, ax: Axes | None) -> Axes:
     """Draw the share of cells at or below each predicted quantile, against that quantile."""
-    if model._options.q is None:
-        raise ValueError("Calibration is of quantiles, and this model has none. Fit it with q=.")
+    if model._options.loss != "check":
+        raise ValueError(
+            f"Calibration is of quantiles, but this model has the {model._options.loss} loss. "
+            "Fit it with q= and the check loss."
+        )
     levels = model._options.levels
     shares = _shares_below(model)
     ax = style.one_axes(ax, (4.6, 4.4))
@@ -127,6 +130,7 @@ def marginals(model: Model, ax: Any) -> Any:
         variable = spec.response if row is None else spec.covariates[row]
         prefix = "detrended " if detrended and not before else ""
         panel.set(xlabel=style.label(variable, prefix=prefix), ylabel="density", title=title)
+        panel.locator_params(nbins=5)
         panel.set_ylim(0, panel.get_ylim()[1] * (1.25 if before else 1))
     if len(samples) > 1:
         axes[0].legend(frameon=False, fontsize="small", loc="upper right")
