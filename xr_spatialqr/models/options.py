@@ -41,6 +41,7 @@ class Options:
     bandwidth: Any = "auto"  # After `with_widths`: a rule's name, or "fixed".
     widths: NDArray[np.float64] | None = None  # (slice or 1, level, covariate), if fixed.
     response_bandwidth: float | None = None
+    one_bandwidth: bool = False  # The levels are of one distribution, and share their window.
     kernel: str = "epanechnikov"
     detrend: Any = False
     sample: int | None = 100_000
