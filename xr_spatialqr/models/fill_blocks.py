@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from xr_spatialqr.core.hashing import site_hash
 from xr_spatialqr.raster.block import Block, Tap
 from xr_spatialqr.raster.design import Columns
-from xr_spatialqr.raster.sample import Sample, _cells_in_share, lowest_hashed, merge_samples
+from xr_spatialqr.raster.sample import Sample, cells_in_share, lowest_hashed, merge_samples
 from xr_spatialqr.stats.gap_planes import GapPlanes, Lessons, as_bits, fit_gap_planes
 from xr_spatialqr.stats.variogram import fit_variogram
 from xr_spatialqr.stats.vicinity import Gauge, Integers, Rays, Scene, Steps
@@ -122,7 +122,7 @@ class Passes:
         if isinstance(plan, Filler):
             return plan, None
         every = plan.share >= 1
-        offered = np.arange(block.size) if every else _cells_in_share(block, plan.share, self.seed)
+        offered = np.arange(block.size) if every else cells_in_share(block, plan.share, self.seed)
         cells, (values,), weights = self.gates.training(block, offered)
         if cells.size == 0:
             return plan, None

@@ -78,7 +78,7 @@ def lowest_hashed(
     """
     share = 1.0 if size is None else (size + 5 * size**0.5) / block.size
     while share < 1:
-        kept = keep(_cells_in_share(block, share, seed))
+        kept = keep(cells_in_share(block, share, seed))
         if kept[0].size >= size:
             return kept
         share *= 1.2 * size / max(kept[0].size, 1)
@@ -103,7 +103,7 @@ def merge_samples(size: int | None, seed: int, parts: list[Sample]) -> Sample:
     return replace(parts[0], **joined).take(np.argsort(joined["sites"], kind="stable"))
 
 
-def _cells_in_share(block: Block, share: float, seed: int) -> NDArray[np.int64]:
+def cells_in_share(block: Block, share: float, seed: int) -> NDArray[np.int64]:
     ceiling, stream = np.uint64(share * 2.0**64), stream_of(seed)
     found = np.empty(int(1.1 * share * block.size) + 64, np.int64)
     while True:
