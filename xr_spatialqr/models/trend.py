@@ -158,7 +158,7 @@ def detrended(design: Design, options: Options) -> Design:
     residuals = job.residuals(fitted, level)
     made = {}
     if frame.site_coords and design.stencils:
-        made = site_covariates(residuals, frame, list(design.stencils), options.spacing)
+        made = site_covariates(residuals, frame, list(design.stencils), options.spacing)[0]
     sources = [residuals, *design.sources[1:]]
     for name, tap in zip(design.names, design.taps, strict=True):
         if name in made:
