@@ -8,6 +8,7 @@ import xarray as xr
 
 from xr_spatialqr.models.additive import fit_additive
 from xr_spatialqr.models.autonormal import autonormal
+from xr_spatialqr.models.bandwidth import select_bandwidth
 from xr_spatialqr.models.cdf import cdf
 from xr_spatialqr.models.fill import fill
 from xr_spatialqr.models.local import fit, quantile_surface
@@ -46,6 +47,7 @@ class SpatialQuantileAccessor:
     quantile_surface = _forward(quantile_surface)
     fit = _forward(fit)
     cdf = _forward(cdf)
+    select_bandwidth = _forward(select_bandwidth)
     slope = _forward(slope)
     fill = _forward(fill)
     fit_additive = _forward(fit_additive)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from xr_spatialqr.models.base import Model, span
 from xr_spatialqr.models.local_fit import LocalFit, LocalSurface, fit_samples
 from xr_spatialqr.models.local_intervals import Confidence
 from xr_spatialqr.models.local_points import estimates_by_slice
+from xr_spatialqr.models.local_search import RULES, labelled_curve
 from xr_spatialqr.models.local_window import Curve
 from xr_spatialqr.models.options import COMMON, Options, parse_options, with_widths
 from xr_spatialqr.models.points import (
@@ -24,6 +26,7 @@ from xr_spatialqr.models.points import (
 from xr_spatialqr.models.slices import slice_index
 from xr_spatialqr.models.surface import computed, deferred, prepare, surface
 from xr_spatialqr.raster.design import Design
+from xr_spatialqr.raster.given import listed
 from xr_spatialqr.raster.output import result_attrs
 from xr_spatialqr.raster.perslice import PerSlice
 from xr_spatialqr.raster.sample import sample_of
@@ -114,6 +117,11 @@ class LocalModel(Model):
 
         return plot_fit(self, ax)
 
+    def _validation(self, fit: LocalFit) -> xr.DataArray | None:
+        if fit.curve is None:
+            return None
+        return labelled_curve(fit.curve, self._options, self._spec.names)
+
     def _summary(self) -> dict[str, str]:
         rows, options = super()._summary(), self._options
         windows = [window for fit in self._fitted for window in fit.windows]
@@ -160,9 +168,10 @@ def fit(
         ``"huber"`` or ``"pseudo-huber"`` without one.
     tuning : float, default 1.345
         The Huber constant, in robust standard deviations.
-    bandwidth : "auto", float, dict or DataArray, default "auto"
+    bandwidth : {"auto", "cv", "yu-jones"}, float, dict or DataArray, default "auto"
         ``"auto"`` is adaptive, and chosen on held-out blocks. A number, a dict by covariate or a
-        DataArray by quantile is a fixed product kernel, in the covariates' own units.
+        DataArray by quantile is a fixed product kernel, in the covariates' own units. ``"cv"``
+        takes such widths from `select_bandwidth`; ``"yu-jones"`` scales those of the mean.
     kernel : {"epanechnikov", "gaussian", "uniform", "tricube"}, default "epanechnikov"
         The bandwidth is its half-width or, for the Gaussian, its standard deviation.
     detrend : bool or bandwidth, default False
@@ -241,7 +250,13 @@ def _checked(
             f"There are {len(design.names)} covariates, and the limit is {MAX_COVARIATES}. "
             "Give fewer, or treat them as a curve with fit_functional."
         )
-    return design, with_widths(options, design.names, slice_index(design))
+    options = replace(options, same_units=not any(isinstance(i, tuple) for i in listed(given)))
+    options = with_widths(options, design.names, slice_index(design), ("auto", *RULES))
+    if options.bandwidth == "yu-jones" and options.loss != "check":
+        raise ValueError(
+            f"bandwidth='yu-jones' is a rule for quantiles, not loss={options.loss!r}. Use 'cv'."
+        )
+    return design, options
 
 
 def _fits(design: Design, options: Options, slim: bool = False) -> PerSlice:

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from xr_spatialqr.core.selection import Floats
 from xr_spatialqr.models.local_rows import LocalRows
+from xr_spatialqr.models.local_search import RULES, Search, best_widths
 from xr_spatialqr.models.local_window import (
     Curve,
     adaptive_window,
@@ -96,6 +97,7 @@ class Draft:
     windows: tuple[Window, ...] = ()
     axes: tuple[Floats, ...] = ()
     curve: Curve | None = None
+    search: Search | None = None
 
     def with_windows(self, windows: tuple[Window, ...]) -> "Draft":
         """Settle the windows, and with them the knots."""
@@ -113,6 +115,8 @@ def fit_samples(samples: PerSlice, options: Options, *, slim: bool = False) -> P
 def steps_of(options: Options, slim: bool = False) -> list[Step]:
     """List the steps that turn a Draft into a fit."""
     solve = Step(_solve_knots, partial(_finish, slim))
+    if options.bandwidth in RULES and options.method != "linear":
+        return [Step(_try_widths, _choose_widths), solve]
     return [Step(_validate, _choose), solve] if _is_adaptive(options) else [solve]
 
 
@@ -126,6 +130,8 @@ def start_draft(options: Options, sample: Sample) -> Draft:
     if options.method == "linear":
         everything = Window("uniform", widths=np.full(len(sample.covariates), np.inf))
         return draft.with_windows((everything,) * options.levels.size)
+    if options.bandwidth in RULES:
+        return replace(draft, search=Search.of(options, None, "blocks", sample))
     return draft.with_windows(fixed_windows(rows, options, options.widths_for(sample.slice_number)))
 
 
@@ -141,6 +147,19 @@ def _choose(draft: Draft, results: list[Any]) -> Draft:
     share, curve = best_share(draft.rows, draft.options, results)
     windows = (adaptive_window(draft.rows, draft.options, share),) * draft.options.levels.size
     return replace(draft, curve=curve).with_windows(windows)
+
+
+def _try_widths(draft: Draft, part: int) -> Any:
+    assert draft.search is not None
+    return draft.search.losses(part)
+
+
+def _choose_widths(draft: Draft, results: list[Any]) -> Draft:
+    assert draft.search is not None
+    curve = draft.search.curve(results)
+    windows = fixed_windows(draft.rows, draft.options, best_widths(curve, draft.options))
+    judged = None if np.isnan(curve.loss).all() else curve
+    return replace(draft, curve=judged, search=None).with_windows(windows)
 
 
 def _solve_knots(draft: Draft, part: int) -> tuple[Floats, int] | None:

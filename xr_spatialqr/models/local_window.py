@@ -72,7 +72,7 @@ def validate_shares(
     fold = block_folds(rows.sample.positions(), _FOLDS, options.seed)
     n_folds = min(-(-_HELD_OUT_ROWS * _FOLDS // rows.sample.size), _FOLDS)
     hidden = [mask for k in range(n_folds) if (mask := fold == k).any() and not mask.all()]
-    problem = rows.problem._replace(levels=_judged_levels(options))
+    problem = rows.problem._replace(levels=judged_levels(options))
     results = {}
     for candidate in mine if hidden else ():
         window = adaptive_window(rows, options, shares[candidate])
@@ -108,7 +108,7 @@ def best_share(rows: LocalRows, options: Options, parts: list[Any]) -> tuple[flo
     return float(share), Curve("share", shares, loss)
 
 
-def _judged_levels(options: Options) -> Floats:
+def judged_levels(options: Options) -> Floats:
     levels = options.levels
     return levels if levels.size <= 3 else levels[[0, levels.size // 2, -1]]
 

@@ -49,6 +49,7 @@ class Options:
     exact: bool = False
     compute: bool = True
     progress: bool | None = None
+    same_units: bool = False  # The covariates are all neighbours, so one width suits them all.
 
     @property
     def levels(self) -> NDArray[np.float64]:

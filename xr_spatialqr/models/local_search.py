@@ -1,0 +1,152 @@
+"""Choose fixed bandwidths for the local estimator, by their loss on cells that it has not seen."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Self
+
+import numpy as np
+import xarray as xr
+
+from xr_spatialqr.core.selection import Floats, Integers
+from xr_spatialqr.models.local_rows import LocalRows
+from xr_spatialqr.models.local_window import Curve, fixed_windows, judged_levels
+from xr_spatialqr.models.options import Options
+from xr_spatialqr.raster.perslice import PARTS
+from xr_spatialqr.raster.sample import Sample
+from xr_spatialqr.stats.cloud import Window
+from xr_spatialqr.stats.knots import place_knots, tour
+from xr_spatialqr.stats.validation import (
+    Split,
+    best_of,
+    make_splits,
+    mean_loss,
+    yu_jones_factors,
+)
+from xr_spatialqr.stats.whitening import robust_spread
+
+RULES = ("cv", "yu-jones")
+
+_N_CANDIDATES = 20
+# Default half-widths in standard deviations: the widest, and the narrowest by number of axes.
+_WIDEST, _NARROWEST = 4.0, (0.02, 0.02, 0.06, 0.12, 0.12)
+# An Epanechnikov half-width smooths like a Gaussian whose deviation is this many times smaller.
+_GAUSSIAN_RATIO = 2.2
+# A large sample has fewer folds, so that each candidate trains on about this many rows in all.
+_MOST_FOLDS, _TRAINING_ROWS = 5, 100_000
+# A sample this small is predicted by solving at each cell, not by blending knots.
+_EXACT_ROWS = 500
+# Knots times the window's share of the rows, and the most knots, by the number of axes.
+_KNOT_DENSITY, _MOST_KNOTS = (1, 8, 10, 12, 12), 400
+
+
+@dataclass(frozen=True)
+class Search:
+    """Candidate widths, and the rows and folds that judge them."""
+
+    options: Options
+    rows: LocalRows
+    candidates: Floats  # (candidate, covariate)
+    splits: list[Split]
+
+    @classmethod
+    def of(
+        cls, options: Options, candidates: Floats | None, folds: str | int, sample: Sample
+    ) -> Self:
+        if options.bandwidth == "yu-jones":  # The rule starts from the mean's bandwidth.
+            method = "local-linear" if options.method == "local-linear" else "local-constant"
+            options = replace(options, q=None, loss="squared", method=method)
+        rows = LocalRows.of(sample, options, False)
+        n_folds = min(1 + max(round(_TRAINING_ROWS / sample.size), 1), _MOST_FOLDS)
+        splits = make_splits(sample.positions(), folds, options.seed, n_folds)
+        widths = _default_widths(rows, options) if candidates is None else candidates
+        return cls(options, rows, widths, splits)
+
+    def losses(self, part: int) -> list[Floats]:
+        """Give each of this part's candidates its mean held-out loss, by level."""
+        rows, found = self.rows, []
+        _, response, weights = rows.sample.in_float64()
+        for widths in self.candidates[part::PARTS]:
+            windows = fixed_windows(rows, self.options, [widths] * rows.problem.levels.size)
+            predict = partial(_solved, rows, windows)
+            if rows.sample.size > _EXACT_ROWS and any(held.size > 1 for _, held in self.splits):
+                axes = place_knots(rows.ordered, _knot_count(rows, windows[0]))
+                predict = partial(_blended, rows, windows, axes)
+            found.append(mean_loss(predict, self.splits, response, weights, rows.problem))
+        return found
+
+    def curve(self, parts: list[list[Floats]]) -> Curve:
+        """Gather the `losses` of all parts."""
+        loss = [parts[k % PARTS][k // PARTS] for k in range(len(self.candidates))]
+        return Curve("width", self.candidates, np.array(loss))
+
+
+def best_widths(curve: Curve, options: Options) -> Floats:
+    """Give the (level, covariate) widths that a validation curve calls for."""
+    sizes = np.log(curve.candidates).sum(axis=1)
+    widths = curve.candidates[best_of(curve.loss, sizes, options.one_bandwidth)]
+    if options.bandwidth != "yu-jones":
+        return widths
+    levels = np.full_like(options.levels, 0.5) if options.one_bandwidth else options.levels
+    return widths * yu_jones_factors(levels, widths.shape[1])[:, None]
+
+
+def labelled_curve(curve: Curve, options: Options, names: Sequence[str]) -> xr.DataArray:
+    """Label a fit's validation curve for plotting: by candidate and, if it has any, by quantile."""
+    if curve.kind == "share":
+        sizes, label, levels = curve.candidates, "share of the cells", judged_levels(options)
+    else:
+        sizes, label, levels = curve.candidates[:, 0], "bandwidth", options.levels
+        if np.any(curve.candidates != sizes[:, None]):
+            label += f" for {names[0]}"
+    along = {"candidate": ("candidate", sizes, {"long_name": label})}
+    if options.q is None or options.bandwidth == "yu-jones":
+        return xr.DataArray(curve.loss[:, 0], along, "candidate")
+    return xr.DataArray(curve.loss, {**along, "quantile": levels}, ("candidate", "quantile"))
+
+
+def _default_widths(rows: LocalRows, options: Options) -> Floats:
+    """Space multiples of each covariate's robust standard deviation evenly in the logarithm."""
+    pilot = rows.sample.covariates[:, :: max(rows.sample.size // 8192, 1)]
+    spread = robust_spread(pilot - rows.whitening.centre[:, None])
+    if options.same_units:
+        spread[:] = spread.mean()
+    spread[spread == 0] = 1.0  # Any width serves a constant.
+    multiples = np.geomspace(_NARROWEST[len(rows.ordered)], _WIDEST, _N_CANDIDATES)
+    return np.outer(multiples, spread) / (_GAUSSIAN_RATIO if options.kernel == "gaussian" else 1)
+
+
+def _knot_count(rows: LocalRows, window: Window) -> float:
+    """Keep the knots' spacing in step with the width, so that blending favours no candidate."""
+    assert window.widths is not None
+    reach = window.widths * (_GAUSSIAN_RATIO if window.kernel == "gaussian" else 1)
+    pilot = rows.sample.covariates[:, :: max(rows.sample.size // 1024, 1)] / reach[:, None]
+    inside = np.abs(pilot[:, None] - pilot[:, :: max(pilot.shape[1] // 16, 1), None]) <= 1
+    share = float(np.median(inside.all(axis=0).mean(axis=1)))
+    return min(_KNOT_DENSITY[len(rows.ordered)] / share, _MOST_KNOTS)
+
+
+def _without(rows: LocalRows, hidden: Integers) -> LocalRows:
+    mask = np.zeros(rows.sample.size, bool)
+    mask[hidden] = True
+    return replace(rows, cloud=rows.cloud.without(mask))
+
+
+def _solved(
+    rows: LocalRows, windows: tuple[Window, ...], hidden: Integers, held: Integers
+) -> Floats:
+    by_level = _without(rows, hidden).planes(windows, rows.sample.covariates[:, held].astype(float))
+    return np.array([planes.coefficients[:, 0] for planes in by_level]) + rows.offset
+
+
+def _blended(
+    rows: LocalRows,
+    windows: tuple[Window, ...],
+    axes: tuple[Floats, ...],
+    hidden: Integers,
+    held: Integers,
+) -> Floats:
+    windows = tuple(replace(window, gaussian_reach=3.5) for window in windows)
+    planes = _without(rows, hidden).knot_planes(windows, tour(axes)[1])[0]
+    table = rows.table(axes, planes, (-np.inf, np.inf))
+    return table.evaluate(rows.sample.covariates.take(held, axis=1).astype(float))

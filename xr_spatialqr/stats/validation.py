@@ -1,0 +1,96 @@
+"""Cross-validation of any predictor: which rows to hide, their mean loss, and the winner."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from scipy import special
+
+from xr_spatialqr.core.hashing import site_hash
+from xr_spatialqr.core.selection import Floats, Integers
+from xr_spatialqr.stats.cloud import Problem
+from xr_spatialqr.stats.folds import block_folds
+from xr_spatialqr.stats.scores import held_out_loss
+
+# The rows to hide, and those of them to predict.
+Split = tuple[Integers, Integers]
+
+#: Leaving out one cell or a few takes a fit for each cell, so no more than this many get a turn.
+MOST_TURNS = 2000
+# No error counts for more than this many times the range of the response.
+_WILD = 10.0
+_EQUAL = 1e-7
+
+
+def make_splits(positions: Integers, folds: str | int, seed: int, n_folds: int = 5) -> list[Split]:
+    """Hold out folds of blocks or, for a number, each row with its nearest: that many in all.
+
+    `positions` is (dimension, row). The list is empty if no split leaves a row to train on.
+    """
+    size = positions.shape[1]
+    if isinstance(folds, str):
+        fold = block_folds(positions, n_folds, seed)
+        held = [np.flatnonzero(fold == number) for number in range(n_folds)]
+        return [(rows, rows) for rows in held if 0 < rows.size < size]
+    if folds >= size:
+        return []
+    turns = np.sort(np.argsort(site_hash(np.arange(size), seed))[:MOST_TURNS])
+    return [(_nearest(positions, row, folds), np.array([row])) for row in turns]
+
+
+def mean_loss(
+    predict: Callable[[Integers, Integers], Floats],
+    splits: Sequence[Split],
+    response: Floats,
+    weights: Floats,
+    problem: Problem,
+) -> Floats:
+    """Average the loss, by level, of `predict(hidden, held)`, which returns (level, held row)."""
+    cap, total, weight = _WILD * _tame_range(response), np.zeros(problem.levels.size), 0.0
+    for hidden, held in splits:
+        # One wild value would swamp the sum, and rounding would then choose the winner.
+        residuals = (response[held] - predict(hidden, held)).clip(-cap, cap)
+        own = weights[held]
+        total += np.einsum("ln,n->l", held_out_loss(residuals, problem.loss, problem.levels), own)
+        weight += own.sum()
+    return total / weight if splits else total * np.nan
+
+
+def best_of(loss: Floats, sizes: Floats, together: bool = False) -> Integers:
+    """Pick, for each level, the row of (candidate, level) with the least loss.
+
+    Of equals, and where nothing was held out, the largest of `sizes` wins. With `together`, all
+    levels get the candidate whose summed relative loss is least.
+    """
+    loss = np.nan_to_num(loss)
+    floor = 1e-9 * loss.max() + np.finfo(float).tiny
+    relative = (loss + floor) / (loss.min(axis=0) + floor)
+    if together:
+        relative = np.broadcast_to(relative.mean(axis=1, keepdims=True), loss.shape)
+    equal = relative <= relative.min(axis=0) * (1 + _EQUAL)
+    return np.argmax(np.where(equal, sizes[:, None], -np.inf), axis=0)
+
+
+def yu_jones_factors(levels: Floats, n_axes: int) -> Floats:
+    """Give each quantile's bandwidth over the mean's, were the errors normal (Yu and Jones 1998).
+
+    The best width goes as the variance to the power 1 / (4 + axes); theirs is the case of one axis.
+    """
+    density = np.exp(-(special.ndtri(levels) ** 2) / 2) / np.sqrt(2 * np.pi)
+    return (levels * (1 - levels) / density**2) ** (1 / (4 + n_axes))
+
+
+def _nearest(positions: Integers, row: int, count: int) -> Integers:
+    """List a row and those nearest to it. Of rows equally far, the earlier come first."""
+    if count == 1:
+        return np.array([row])
+    squares = ((positions - positions[:, [row]]) ** 2).sum(axis=0)
+    squares[row] = -1
+    near = np.flatnonzero(squares <= np.partition(squares, count - 1)[count - 1])
+    return near[np.argsort(squares[near], kind="stable")[:count]]
+
+
+def _tame_range(response: Floats) -> float:
+    """Measure the range of all but the outermost few values; infinite if those left are equal."""
+    some = np.sort(response[:: max(response.size // 4096, 1)])
+    skip = min(5, some.size // 20)
+    return float(some[-1 - skip] - some[skip]) or np.inf
