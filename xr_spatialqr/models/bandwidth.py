@@ -80,7 +80,8 @@ def select_bandwidth(
     samples = sample_of(design, parsed.sample, parsed.seed)
     start = partial(Search.of, parsed, widths, folds)
     curves = computed(samples.then(start, [Step(Search.losses, Search.curve)]), design, parsed)
-    return as_dataset(curves, design.names, design, parsed)
+    alike = parsed.same_units if candidates is None else not isinstance(candidates, Mapping)
+    return as_dataset(curves, design.names, design, parsed, alike)
 
 
 def parse_folds(folds: Any) -> str | int:
@@ -123,9 +124,16 @@ def parse_candidates(candidates: Any, names: Sequence[str]) -> Floats | None:
 
 
 def as_dataset(
-    curves: Sequence[Curve | None], names: Sequence[str], design: Design, options: Options
+    curves: Sequence[Curve | None],
+    names: Sequence[str],
+    design: Design,
+    options: Options,
+    alike: bool = True,
 ) -> xr.Dataset:
-    """Label each slice's curve over (candidate, variable) widths, and pick its best."""
+    """Label each slice's curve over (candidate, variable) widths, and pick its best.
+
+    With `alike`, a width that all variables share is given once, with no `covariate` dimension.
+    """
     found = [curve for curve in curves if curve is not None]
     _report_unjudged(sum(bool(np.isnan(curve.loss).all()) for curve in found), len(found))
     widths = np.array([curve.candidates for curve in found])
@@ -144,11 +152,11 @@ def as_dataset(
     empty = {"best": np.median([result["best"] for result in results if result], axis=0)}
     coords = {"covariate": list(names), "candidate": np.arange(widths.shape[1])}
     dataset = labelled(results, dims, coords, slice_index(design), options, empty)
-    if np.all(widths == widths[..., :1]):
+    if shared := (alike or len(names) == 1) and np.all(widths == widths[..., :1]):
         dataset = dataset.isel(covariate=0, drop=True)
     dataset["loss"].attrs = {"long_name": "held-out loss"}
     dataset["best"].attrs = dataset["width"].attrs = label = {"long_name": "bandwidth"}
-    if np.all(widths == widths[:1, :, :1]):
+    if shared and np.all(widths == widths[0]):
         return dataset.drop_vars("width").assign_coords(
             candidate=("candidate", widths[0, :, 0], label)
         )

@@ -36,8 +36,8 @@ _GAUSSIAN_RATIO = 2.2
 _MOST_FOLDS, _TRAINING_ROWS = 5, 100_000
 # A sample this small is predicted by solving at each cell, not by blending knots.
 _EXACT_ROWS = 500
-# Knots times the window's share of the rows, and the most knots, by the number of axes.
-_KNOT_DENSITY, _MOST_KNOTS = (1, 8, 10, 12, 12), 400
+# Knots in a half-width, on one axis; on several, knots times the window's share of the rows.
+_KNOTS_IN_A_WIDTH, _KNOT_DENSITY, _MOST_KNOTS = 4, 20, 400
 
 
 @dataclass(frozen=True)
@@ -70,8 +70,7 @@ class Search:
             windows = fixed_windows(rows, self.options, [widths] * rows.problem.levels.size)
             predict = partial(_solved, rows, windows)
             if rows.sample.size > _EXACT_ROWS and any(held.size > 1 for _, held in self.splits):
-                axes = place_knots(rows.ordered, _knot_count(rows, windows[0]))
-                predict = partial(_blended, rows, windows, axes)
+                predict = partial(_blended, rows, windows, _knots(rows, windows[0]))
             found.append(mean_loss(predict, self.splits, response, weights, rows.problem))
         return found
 
@@ -116,14 +115,25 @@ def _default_widths(rows: LocalRows, options: Options) -> Floats:
     return np.outer(multiples, spread) / (_GAUSSIAN_RATIO if options.kernel == "gaussian" else 1)
 
 
-def _knot_count(rows: LocalRows, window: Window) -> float:
-    """Keep the knots' spacing in step with the width, so that blending favours no candidate."""
+def _knots(rows: LocalRows, window: Window) -> tuple[Floats, ...]:
+    """Keep the knots' spacing in step with the width.
+
+    Blending tangent planes bends a curve the opposite way to smoothing, so knots that are too far
+    apart would hide the bias of a wide window.
+    """
     assert window.widths is not None
     reach = window.widths * (_GAUSSIAN_RATIO if window.kernel == "gaussian" else 1)
+    if len(rows.ordered) == 1:
+        values = rows.ordered[0]
+        margin = min(5, values.size // 50)  # A few wild rows must not place a knot.
+        low, high = values[margin], values[-1 - margin]
+        widths = (high - low) * np.abs(rows.whitening.inverse[:, 0] / reach).max()
+        count = np.clip(np.ceil(_KNOTS_IN_A_WIDTH * widths) + 1, 5, _MOST_KNOTS)
+        return (np.unique(np.linspace(low, high, int(count))),)
     pilot = rows.sample.covariates[:, :: max(rows.sample.size // 1024, 1)] / reach[:, None]
     inside = np.abs(pilot[:, None] - pilot[:, :: max(pilot.shape[1] // 16, 1), None]) <= 1
     share = float(np.median(inside.all(axis=0).mean(axis=1)))
-    return min(_KNOT_DENSITY[len(rows.ordered)] / share, _MOST_KNOTS)
+    return place_knots(rows.ordered, min(_KNOT_DENSITY / share, _MOST_KNOTS))
 
 
 def _without(rows: LocalRows, hidden: Integers) -> LocalRows:
