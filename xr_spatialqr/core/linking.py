@@ -4,10 +4,11 @@ numba copies a callee into each of its callers and optimises it there again. For
 would add seconds to the first call for every kernel, and every level of calls, above it.
 """
 
+import ctypes
 import threading
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import llvmlite.binding
 import llvmlite.ir
@@ -16,15 +17,22 @@ from numba.core import cgutils
 
 from xr_spatialqr.core.jit import _OPTIONS, Function, _source_digest
 
-INTEGER, FLOAT = numba.int64, numba.float64
+NOTHING, INTEGER, FLOAT = numba.void, numba.int64, numba.float64
 VECTOR, MATRIX, MATRICES = FLOAT[::1], FLOAT[:, ::1], FLOAT[:, :, ::1]
 INDICES, INDEX_TABLE = INTEGER[::1], INTEGER[:, ::1]
 
 # With no allocation there need be no reference counts, which are atomic and so not cheap.
 _NO_HEAP: dict[str, Any] = {**_OPTIONS, "_nrt": False, "no_cpython_wrapper": True}
 _lock = threading.Lock()
-_waiting: list[tuple[Callable[..., Any], Any]] = []
+_entries: list["_Entry"] = []
 _loaded: list[Any] = []
+
+
+class _Entry(NamedTuple):
+    function: Callable[..., Any]
+    signature: Any
+    optional: bool
+    address: ctypes.c_void_p
 
 
 def tuple_of(*types: Any) -> Any:
@@ -37,57 +45,61 @@ def leaf(function: Function) -> Function:
     return cast(Function, numba.extending.register_jitable(**_NO_HEAP)(function))
 
 
-def linked(result: Any, *arguments: Any) -> Callable[[Function], Function]:
-    """Compile a `leaf` once, for these types. Call `link` before any kernel that uses it."""
-    signature = result(*arguments)
+def linked(result: Any, *arguments: Any, optional: bool = False) -> Callable[[Function], Function]:
+    """Compile a `leaf` once, for these types. Call `link` before any kernel that uses it.
+
+    An `optional` function is compiled only if `link` is asked for those too.
+    """
 
     def decorate(function: Function) -> Function:
         function.__qualname__ += "_" + _source_digest(Path(function.__code__.co_filename))
+        symbol, address = f"{function.__module__}.{function.__qualname__}", ctypes.c_void_p()
+        llvmlite.binding.add_symbol(symbol, ctypes.addressof(address))
 
         @numba.extending.type_callable(function)
         def declare(context: Any) -> Any:
             def typer(*given: Any) -> Any:
                 passed = list(map(_passed_as, given, arguments))
-                return (
-                    result(*passed) if len(given) == len(arguments) and None not in passed else None
-                )
+                fits = len(given) == len(arguments) and None not in passed
+                return result(*passed) if fits else None
 
             typer.pysig = numba.core.utils.pysignature(function)  # type: ignore[attr-defined]
             return typer
 
-        @numba.extending.lower_builtin(function, numba.types.VarArg(numba.types.Any))
-        def call(context: Any, builder: Any, _: Any, values: Any) -> Any:
-            kind = llvmlite.ir.FunctionType(
-                context.get_value_type(result), [value.type for value in values]
-            )
-            callee = cgutils.get_or_insert_function(builder.module, kind, _symbol(function))
-            return builder.call(callee, values)
-
-        _waiting.append((function, signature))
-        if _loaded:  # A late import: whoever has called `link` counts on its being complete.
-            link()
+        lower = numba.extending.lower_builtin(function, numba.types.VarArg(numba.types.Any))
+        lower(lambda *arguments: _call_through(symbol, *arguments))
+        _entries.append(_Entry(function, result(*arguments), optional, address))
         return function
 
     return decorate
 
 
-def link() -> None:
-    """Compile, or load from the cache, every `linked` function that is not yet in memory."""
+def link(optional: bool = True) -> None:
+    """Compile, or load from the cache, the `linked` functions that are not yet in memory."""
+    options = {**_NO_HEAP, "no_cfunc_wrapper": False}
     with _lock:
-        while _waiting:
-            function, signature = _waiting[0]
-            options = {**_NO_HEAP, "no_cfunc_wrapper": False}
-            try:
-                compiled = numba.cfunc(signature, cache=True, **options)(function)
-            except RuntimeError:  # No directory is writable.
-                compiled = numba.cfunc(signature, **options)(function)
-            llvmlite.binding.add_symbol(_symbol(function), compiled.address)
-            _loaded.append(compiled)
-            del _waiting[0]
+        for entry in _entries:
+            if not entry.address and (optional or not entry.optional):
+                try:
+                    compiled = numba.cfunc(entry.signature, cache=True, **options)(entry.function)
+                except RuntimeError:  # No directory is writable.
+                    compiled = numba.cfunc(entry.signature, **options)(entry.function)
+                _loaded.append(compiled)
+                entry.address.value = compiled.address
 
 
-def _symbol(function: Callable[..., Any]) -> str:
-    return f"{function.__module__}.{function.__qualname__}"
+def _call_through(symbol: str, context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    """Emit a call to the address that is stored under `symbol`."""
+    result = context.get_value_type(signature.return_type)
+    pointer = llvmlite.ir.FunctionType(result, [value.type for value in values]).as_pointer()
+    slot = builder.module.globals.get(symbol)
+    if slot is None:
+        slot = llvmlite.ir.GlobalVariable(builder.module, cgutils.voidptr_t, symbol)
+    address = builder.load(slot)
+    with cgutils.if_unlikely(builder, cgutils.is_null(builder, address)):
+        message = "The solver is not loaded for this loss. Call make_scratch in this process."
+        context.call_conv.return_user_exc(builder, RuntimeError, (message,))
+    return builder.call(builder.bitcast(address, pointer), values)
 
 
 def _passed_as(given: Any, declared: Any) -> Any:

@@ -83,7 +83,9 @@ def _derivatives(loss: int, weights: Floats, n: int, tau: float, c: float, table
     return total
 
 
-@linked(INTEGER, INTEGER, MATRIX, VECTOR, VECTOR, INTEGER, FLOAT, FLOAT, VECTOR, SCRATCH)
+@linked(
+    INTEGER, INTEGER, MATRIX, VECTOR, VECTOR, INTEGER, FLOAT, FLOAT, VECTOR, SCRATCH, optional=True
+)
 def minimise_smooth(
     loss: int,
     design: Floats,
@@ -144,8 +146,9 @@ def minimise_smooth(
     FLOAT,
     VECTOR,
     SCRATCH,
+    optional=True,
 )
-def _solve(
+def _solve_smooth(
     loss: int,
     design: Floats,
     response: Floats,
@@ -157,26 +160,18 @@ def _solve(
     beta: Floats,
     scratch: Scratch,
 ) -> int:
-    robust = loss >= HUBER
-    dead, threshold = wide(0), 0.0
-    if loss == CHECK or robust:
-        level = 0.5 if robust else tau
-        dead = minimise(
-            design, response, weights, jitter, n, level, scratch[5][NO_FOLD], beta, scratch
-        )
-    else:
+    if loss < HUBER:
         for k in range(design.shape[0]):
             beta[k] = 0.0
-    if robust:
-        subtract_plane(design, n, beta, response, scratch[0][0])
-        threshold = tuning * _robust_scale(design, beta, scratch[0][0], weights, n, scratch)
-    if loss != CHECK and (threshold > 0.0 or not robust):
-        level = tau if loss == EXPECTILE else 0.5
-        result = minimise_smooth(
-            loss, design, response, weights, n, level, threshold, beta, scratch
-        )
-        dead |= result & NOT_CONVERGED if robust else result
-    scratch[4][1, 0, 0] = threshold
+        tau = tau if loss == EXPECTILE else 0.5
+        return minimise_smooth(loss, design, response, weights, n, tau, 0.0, beta, scratch)
+    dead = minimise(design, response, weights, jitter, n, 0.5, scratch[5][NO_FOLD], beta, scratch)
+    subtract_plane(design, n, beta, response, scratch[0][0])
+    c = tuning * _robust_scale(design, beta, scratch[0][0], weights, n, scratch)
+    if c > 0.0:
+        result = minimise_smooth(loss, design, response, weights, n, 0.5, c, beta, scratch)
+        dead |= result & NOT_CONVERGED
+    scratch[4][1, 0, 0] = c
     return dead
 
 
@@ -199,4 +194,12 @@ def solve(
     HUBER and PSEUDO_HUBER; `last_threshold` then gives it in the response's units. SQUARED and
     EXPECTILE use the normal equations, so centre a covariate whose mean dwarfs its spread.
     """
-    return _solve(loss, design, response, weights, jitter, n, tau, tuning, beta, scratch)
+    if loss == CHECK:
+        dead = minimise(
+            design, response, weights, jitter, n, tau, scratch[5][NO_FOLD], beta, scratch
+        )
+    else:
+        dead = _solve_smooth(loss, design, response, weights, jitter, n, tau, tuning, beta, scratch)
+    if loss < HUBER:
+        scratch[4][1, 0, 0] = 0.0
+    return dead

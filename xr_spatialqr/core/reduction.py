@@ -5,7 +5,16 @@ A row that stays on its side adds a linear term to the loss, so all such rows ma
 
 import numpy as np
 
-from xr_spatialqr.core.linking import FLOAT, INTEGER, MATRIX, VECTOR, leaf, linked, tuple_of
+from xr_spatialqr.core.linking import (
+    FLOAT,
+    INDICES,
+    INTEGER,
+    MATRIX,
+    VECTOR,
+    leaf,
+    linked,
+    tuple_of,
+)
 from xr_spatialqr.core.passes import column_sums, subtract_plane
 from xr_spatialqr.core.pilot import set_pulls
 from xr_spatialqr.core.scratch import (
@@ -90,7 +99,20 @@ def _magnitude(design: Floats, response: Floats, beta: Floats, row: int) -> floa
     return size
 
 
-@leaf
+@linked(
+    INTEGER,
+    MATRIX,
+    VECTOR,
+    INTEGER,
+    VECTOR,
+    VECTOR,
+    VECTOR,
+    INDICES,
+    INDICES,
+    MATRIX,
+    INDICES,
+    INTEGER,
+)
 def _list_strays(
     design: Floats,
     response: Floats,

@@ -17,17 +17,18 @@ ROWS, KEYS, STRAYS, BASIS = range(4)
 NO_FOLD = 5  # The last of the vectors stays 0.
 
 
-def make_scratch(max_rows: int, p: int) -> Scratch:
+def make_scratch(max_rows: int, p: int, smooth: bool = True) -> Scratch:
     """Allocate, in Python, the work space for solves of up to `max_rows` rows and `p` columns.
 
     One thread may use it for any number of solves. This also loads the solver, so call it in
-    the process that solves; do not send its result to another.
+    the process that solves; do not send its result to another. With `smooth` False it serves
+    the check loss only, and the other losses are not compiled.
     """
     if not 1 <= p <= MAX_PARAMETERS:
         raise ValueError(
             f"A fit takes 1 to {MAX_PARAMETERS} coefficients, not {p}. Use fewer covariates."
         )
-    link()
+    link(optional=smooth)
     # Rows start on cache lines, and an odd number of lines apart so as not to share cache sets.
     width = (max(max_rows, p) + 63) // 32 * 32 + 8
     memory = np.empty((p + 13) * width + 8)

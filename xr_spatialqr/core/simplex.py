@@ -12,7 +12,17 @@ so a residual that rounds to zero cannot mislead the test for the optimum.
 
 import numpy as np
 
-from xr_spatialqr.core.linking import FLOAT, INDICES, INTEGER, MATRIX, leaf, linked, tuple_of
+from xr_spatialqr.core.linking import (
+    FLOAT,
+    INDICES,
+    INTEGER,
+    MATRIX,
+    NOTHING,
+    VECTOR,
+    leaf,
+    linked,
+    tuple_of,
+)
 from xr_spatialqr.core.selection import NEVER, Floats, Integers, weighted_select, wide
 
 FREE = -1
@@ -203,7 +213,7 @@ def descend(
     return STALLED, dead
 
 
-@leaf
+@linked(NOTHING, MATRIX, VECTOR, INDICES, INDICES, MATRIX, VECTOR)
 def plane_through(
     design: Floats, response: Floats, rows: Integers, basis: Integers, system: Floats, beta: Floats
 ) -> None:

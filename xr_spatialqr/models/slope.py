@@ -88,7 +88,7 @@ def _slopes(times: Array, levels: Array, values: Array) -> Array:
     values = values if (np.diff(order) > 0).all() else values[order]
     distinct, written = np.unique(levels, return_inverse=True)
     out = np.empty((distinct.size, values.shape[1]))
-    jitter, scratch = tie_breaker(np.arange(times.size)), make_scratch(times.size, 2)
+    jitter, scratch = tie_breaker(np.arange(times.size)), make_scratch(times.size, 2, smooth=False)
     if failures := fit_slopes(values, times[order], jitter, distinct, scratch, out):
         warn(f"The solver did not converge on {failures} series, whose slopes are left NaN.")
     return out[written]

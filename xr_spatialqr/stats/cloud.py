@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from xr_spatialqr.core.hashing import tie_breaker
+from xr_spatialqr.core.losses import CHECK
 from xr_spatialqr.core.planes import N_EFF, ROWS, STRETCH, WIDENED, solve_planes
 from xr_spatialqr.core.selection import Floats, Integers
 from xr_spatialqr.core.solver import make_scratch
@@ -130,7 +131,8 @@ class Cloud:
         flags, report = np.zeros((n_points, levels.size), np.int64), np.zeros((n_points, 4))
         data = (self._leaves(), _for_kernel(self.records), scouts, self._widths(window), rule)
         task = (_for_kernel(points.T), _for_kernel(centres.T), problem.loss, levels, problem.tuning)
-        results = (coefficients, flags, report, space, make_scratch(capacity, n_terms))
+        scratch = make_scratch(capacity, n_terms, smooth=problem.loss != CHECK)
+        results = (coefficients, flags, report, space, scratch)
         step = max(int(_WORK_IN_A_CALL / (capacity * levels.size)), 1)
         for first in range(0, n_points, step):
             solve_planes(*data, *task, first, min(first + step, n_points), *results)
