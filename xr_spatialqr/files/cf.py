@@ -36,7 +36,7 @@ def read_zarr(path: Path, variable: str | None, edge: int | None) -> xr.DataArra
     if node.ndim < 2:
         raise ValueError(f"'{path}' has no grid: it needs two dimensions or more.")
     cells = dask.array.from_array(node, choose_chunks(node.shape, edge))
-    return xr.DataArray(cells, attrs=dict(node.attrs)).rename(path.stem)
+    return xr.DataArray(cells, attrs=dict(node.attrs)).rename(None)
 
 
 def _check_classic_length(path: Path) -> None:

@@ -6,7 +6,9 @@ from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
+import rasterio
 import xarray as xr
+from rasterio._err import CPLE_BaseError
 
 from xr_spatialqr.atomic import atomic_path, is_zarr_store
 from xr_spatialqr.extras import require
@@ -88,14 +90,17 @@ def read(path: Path, variable: str | None = None, edge: int | None = None) -> xr
     """Open a raster in chunks of `edge` cells a side, named after its variable or its file."""
     kind = input_format(path)
     try:
-        da = kind.read(path, variable, edge)
+        with rasterio.Env():  # Outside one, GDAL prints its errors as well.
+            da = kind.read(path, variable, edge)
     except (FileNotFoundError, PermissionError):
         raise
-    except (OSError, EOFError, zlib.error) as error:
+    except (OSError, EOFError, zlib.error, CPLE_BaseError) as error:
         raise OSError(
             f"Cannot read '{path}', which is truncated or damaged "
             f"({getattr(error, 'strerror', None) or error}). Copy or download it again."
         ) from error
+    if da.ndim > 2 and da.sizes.get("band") == 1:
+        da = da.isel(band=0)
     return da if da.name else da.rename(stem(path))
 
 

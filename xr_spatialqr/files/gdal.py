@@ -15,6 +15,9 @@ from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.windows import Window
 
 from xr_spatialqr.files.chunks import choose_chunks
+from xr_spatialqr.raster.nodata import Nodata, float_type
+
+_NO_RANGE = (-np.inf, np.inf)
 
 
 def read_gdal(path: Path, variable: str | None, edge: int | None) -> xr.DataArray:
@@ -50,11 +53,11 @@ def read_gdal(path: Path, variable: str | None, edge: int | None) -> xr.DataArra
         dims=("band", "y", "x"),
         attrs={name: value for name, value in attrs.items() if value is not None},
     )
-    image.encoding["grid_mapping"] = opened.rio.grid_mapping
+    image.encoding = {"grid_mapping": opened.rio.grid_mapping, "source": bands.path}
     if len(indexes) == 1:
-        return image.squeeze("band").rename(names[0])
+        return image.rename(names[0])
     named = all(names) and len(set(names)) == len(names)
-    return image.assign_coords(band=names if named else list(indexes))
+    return image.rename(None).assign_coords(band=names if named else list(indexes))
 
 
 def _open(path: Path) -> rasterio.DatasetReader:
@@ -107,7 +110,7 @@ class _Bands:
     stored: str
     nodata: tuple[float | None, ...]
     packing: tuple[tuple[float, float], ...]
-    valid_range: tuple[float, ...]
+    valid_range: tuple[float, float]
     alpha: tuple[int, ...]
     has_mask: bool
 
@@ -131,15 +134,13 @@ class _Bands:
     @property
     def decodes(self) -> bool:
         """Whether the stored values and one fill value fall short of describing the cells."""
-        masked = self.alpha or self.has_mask or self.valid_range
-        # A fill value of 0 on floats would draw the library's warning that it may be stale.
-        doubted = self.nodata[0] == 0 and self.stored.startswith("float")
+        masked = self.alpha or self.has_mask or self.valid_range != _NO_RANGE
         one_fill = len(set(map(str, self.nodata))) == 1
-        return bool(masked or doubted or not one_fill or set(self.packing) != {(1, 0)})
+        return bool(masked or not one_fill or set(self.packing) != {(1, 0)})
 
     @property
     def dtype(self) -> np.dtype:
-        return np.result_type(self.stored, np.float32) if self.decodes else np.dtype(self.stored)
+        return float_type(self.stored) if self.decodes else np.dtype(self.stored)
 
     def read(self, block_info: Any = None) -> np.ndarray:
         """The chunk that dask asks for."""
@@ -160,11 +161,9 @@ class _Bands:
     ) -> np.ndarray:
         values = np.empty(stored.shape, self.dtype)
         details = zip(values, stored, self.nodata[bands], self.packing[bands], strict=True)
-        for value, raw, nodata, (scale, offset) in details:
-            cells = raw if nodata is None else np.where(raw == nodata, np.nan, raw)
-            value[...] = cells * np.float64(scale) + offset
-        if self.valid_range:
-            values[(stored < self.valid_range[0]) | (stored > self.valid_range[1])] = np.nan
+        for value, raw, fill, (scale, offset) in details:
+            Nodata(() if fill is None else (fill,), *self.valid_range).decode(raw, value)
+            value[...] = value * np.float64(scale) + offset
         if self.has_mask:
             values[file.read_masks(self.indexes[bands], window=window) == 0] = np.nan
         for index in self.alpha:
@@ -172,10 +171,10 @@ class _Bands:
         return values
 
 
-def _valid_range(tags: dict[str, str]) -> tuple[float, ...]:
+def _valid_range(tags: dict[str, str]) -> tuple[float, float]:
     """The range that a conversion from HDF or NetCDF left as text, such as "{0,32766}"."""
     try:
         low, high = map(float, tags["valid_range"].strip("{}[]()").replace(",", " ").split())
     except (KeyError, ValueError):
-        return ()
-    return (low, high) if low < high else ()
+        return _NO_RANGE
+    return (low, high) if low < high else _NO_RANGE

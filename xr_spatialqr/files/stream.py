@@ -7,6 +7,9 @@ import dask.array
 import numpy as np
 import xarray as xr
 
+from xr_spatialqr.raster.execute import compute
+from xr_spatialqr.raster.nodata import Nodata, float_type, nodata_of
+
 Region = tuple[slice, ...]
 Count = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
@@ -25,7 +28,7 @@ class Target(Protocol):
 def stream(
     result: xr.DataArray, observed: xr.DataArray, target: Target, count: Count
 ) -> np.ndarray:
-    """Write `result`, and return the sum of `count(result block, observed block)`.
+    """Write `result`, and return the sum of `count(result block, decoded block)`.
 
     One task does both for a chunk, so no graph optimisation can evaluate the result twice.
     `result` has the dimensions of `observed`, perhaps after a leading `quantile`.
@@ -41,10 +44,18 @@ def stream(
         observed.data.rechunk(blocks.chunks[-observed.ndim :]),
         target=target,
         count=count,
+        nodata=nodata_of(observed),
         chunks=(1,) * blocks.ndim,
         meta=np.empty((0,) * blocks.ndim, object),
     )
-    return np.sum(counts.compute().ravel().tolist(), axis=0)
+    return np.sum(compute(counts, lazy_input=True).ravel().tolist(), axis=0)
+
+
+def decoded(stored: np.ndarray, nodata: Nodata) -> np.ndarray:
+    """Stored cells as floats, with NaN for missing."""
+    values = np.empty(stored.shape, float_type(stored.dtype))
+    nodata.decode(stored, values)
+    return values
 
 
 def _aligned(sizes: tuple[int, ...], tile: int) -> tuple[int, ...] | int:
@@ -54,9 +65,15 @@ def _aligned(sizes: tuple[int, ...], tile: int) -> tuple[int, ...] | int:
 
 
 def _write_and_count(
-    block: np.ndarray, observed: np.ndarray, *, target: Target, count: Count, block_info: Any = None
+    block: np.ndarray,
+    observed: np.ndarray,
+    *,
+    target: Target,
+    count: Count,
+    nodata: Nodata,
+    block_info: Any = None,
 ) -> np.ndarray:
     target.write(tuple(slice(*span) for span in block_info[0]["array-location"]), block)
     boxed = np.empty((1,) * block.ndim, object)
-    boxed[(0,) * block.ndim] = count(block, observed)
+    boxed[(0,) * block.ndim] = count(block, decoded(observed, nodata))
     return boxed

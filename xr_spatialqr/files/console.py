@@ -1,0 +1,64 @@
+"""How a run ends in a terminal: a report, one line for an error, or an interrupt."""
+
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from types import FrameType
+
+from rasterio.errors import NotGeoreferencedWarning
+
+PROGRAM = "xr-spatialqr"
+
+
+def one_line(kind: str, message: object) -> str:
+    """An error or a warning as the command prints it."""
+    return f"{PROGRAM}: {kind}: {' '.join(str(message).split())}"
+
+
+def report(work: Callable[[], str], *, traceback: bool) -> int:
+    """Print what `work` returns, after its warnings, or else only its error; return the status."""
+    try:
+        with _stoppable(), warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("ignore", NotGeoreferencedWarning)
+            text = work()
+    except Exception as error:
+        if traceback:
+            raise
+        explained = isinstance(error, OSError | ValueError | TypeError | ImportError)
+        message = error if explained else f"{error!r}. Run it with --traceback to see where."
+        print(one_line("error", message), file=sys.stderr)
+        return 1
+    for line in dict.fromkeys(one_line("warning", warning.message) for warning in caught):
+        print(line, file=sys.stderr)
+    encoding = sys.stdout.encoding or "utf-8"
+    print(text.encode(encoding, "replace").decode(encoding))
+    return 0
+
+
+@contextmanager
+def _stoppable() -> Iterator[None]:
+    """On Ctrl-C or a batch system's SIGTERM, unwind and then die of that signal.
+
+    An ordinary exit would wait for the threads, and one of them may be compiling.
+    """
+    received: list[int] = []
+
+    def stop(number: int, frame: FrameType | None) -> None:
+        received.append(number)
+        raise KeyboardInterrupt
+
+    in_charge = threading.current_thread() is threading.main_thread()
+    numbers = (signal.SIGINT, signal.SIGTERM) if in_charge else ()
+    previous = {number: signal.signal(number, stop) for number in numbers}
+    try:
+        yield
+    finally:
+        if received:
+            print(one_line("error", "interrupted"), file=sys.stderr, flush=True)
+            signal.signal(received[0], signal.SIG_DFL)
+            signal.raise_signal(received[0])
+        for number, handler in previous.items():
+            signal.signal(number, handler)

@@ -1,0 +1,5 @@
+"""Figures of results. Importing this loads matplotlib."""
+
+from xr_spatialqr.plot.maps import anomalies, bands
+
+__all__ = ["anomalies", "bands"]
