@@ -309,3 +309,9 @@ def test_bad_arguments_are_refused_by_name(arguments, kind, message):
 def test_too_few_valid_cells_are_refused(values):
     with pytest.raises(ValueError, match="too few valid cells"):
         xr.DataArray(values, dims=("y", "x")).sqr.fill()
+
+
+def test_the_band_covers_on_rasters_too_small_for_the_full_regression():
+    truth = xr.concat([field((14, 14), seed) for seed in range(20)], "time")
+    gaps = np.random.default_rng(0).random(truth.shape) < 0.15
+    assert 0.85 < coverage(holed(truth, gaps).sqr.fill(BAND), truth, gaps) < 0.95

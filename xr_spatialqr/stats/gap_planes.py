@@ -120,7 +120,7 @@ def _fit_uneven(lessons: Lessons, levels: Floats, given: Sequence[int]) -> Float
         of_band += range(first + columns.GIVEN_OF_MEDIAN, first + columns.PER_GIVEN)
     affordable = lessons.truth.size // _ROWS_PER_COLUMN
     of_median = of_median if len(of_median) <= affordable else firsts
-    of_band = of_band if 2 * len(of_band) <= affordable else [columns.UNEVEN]
+    of_band = of_band if 2 * len(of_band) <= affordable else [columns.SPREAD]
 
     planes = np.zeros((levels.size, lessons.rows.shape[1]))
     planes[:, columns.KRIGED] = 1.0
