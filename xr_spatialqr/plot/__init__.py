@@ -1,5 +1,6 @@
 """Figures of results. Importing this loads matplotlib."""
 
+from xr_spatialqr.plot.gaps import filled
 from xr_spatialqr.plot.maps import anomalies, bands
 
-__all__ = ["anomalies", "bands"]
+__all__ = ["anomalies", "bands", "filled"]
