@@ -7,7 +7,13 @@ from xr_spatialqr.core.jit import kernel, subroutine
 from xr_spatialqr.core.losses import solve
 from xr_spatialqr.core.selection import Floats, Integers, wide
 from xr_spatialqr.core.solver import Scratch
-from xr_spatialqr.core.weights import Leaves, effective_rows, nearest_radius, weigh_rows
+from xr_spatialqr.core.weights import (
+    Leaves,
+    add_served_rows,
+    effective_rows,
+    nearest_radius,
+    weigh_rows,
+)
 
 # The columns of `report`.
 ROWS, N_EFF, STRETCH, WIDENED = range(4)
@@ -73,6 +79,7 @@ def solve_planes(
     rule: Rule,
     points: Floats,
     centres: Floats,
+    knot_gaps: Floats,
     loss: int,
     levels: Floats,
     tuning: float,
@@ -88,11 +95,17 @@ def solve_planes(
 
     `records` holds each row's response, tie-breaker and regressors. `points` place the kernel,
     and the regressors are measured from `centres`, so `planes[point, level, 0]` is the estimate
-    there. `flags` gets the solver's result. An empty window leaves its planes at 0.
+    there. `flags` gets the solver's result. An empty window leaves its planes at 0. If the
+    points are knots under a radial kernel, `knot_gaps` adds the rows that each one serves.
     """
     design, columns = space[1], space[2]
     for at in range(first, stop):
         count = _find_window(leaves, scouts, points[at], widths, rule, space, report[at])
+        if knot_gaps.size:
+            radius = 1.0001 * rule[2] * widths[0] * report[at, STRETCH]
+            count = add_served_rows(
+                leaves, points[at], knot_gaps[at], radius, count, space[0], columns[1], space[3]
+            )
         _load_window(records, leaves[3], centres[at], count, space)
         report[at, ROWS], report[at, N_EFF] = count, effective_rows(columns[1], count)
         for level in range(levels.size if count else 0):

@@ -123,6 +123,51 @@ def weigh_rows(
 
 
 @subroutine
+def add_served_rows(
+    leaves: Leaves,
+    point: Floats,
+    gaps_around: Floats,
+    radius: float,
+    count: int,
+    rows: Integers,
+    weights: Floats,
+    scratch: Floats,
+) -> int:
+    """Append the rows beyond `radius` that a knot's plane will be used on, and return the count.
+
+    `gaps_around` is the distance to the knots (before and after, axis). A row weighs
+    the knot's share in its blend, which on a Kuhn simplex is 1 minus the range of its offsets.
+    """
+    coordinates, lows, highs, prior = leaves
+    n_leaves, n_axes = coordinates.shape[0], coordinates.shape[1]
+    for leaf in range(n_leaves):
+        scratch[leaf] = 0.0
+    for axis in range(n_axes):
+        low, high = lows[axis], highs[axis]
+        start, end = point[axis] - gaps_around[0, axis], point[axis] + gaps_around[1, axis]
+        for leaf in range(n_leaves):
+            scratch[leaf] += (low[leaf] >= end) | (high[leaf] <= start)
+    most, least = scratch[n_leaves:], scratch[n_leaves + LEAF :]
+    squares = scratch[n_leaves + 2 * LEAF :]
+    for leaf in range(n_leaves):
+        if scratch[leaf] > 0.0:
+            continue
+        for i in range(3 * LEAF):
+            most[i] = 0.0
+        for axis in range(n_axes):
+            at, back, ahead = point[axis], 1 / gaps_around[0, axis], 1 / gaps_around[1, axis]
+            for i in range(coordinates.shape[2]):
+                step = coordinates[leaf, axis, i] - at
+                most[i], least[i] = max(most[i], step * ahead), min(least[i], step * back)
+                squares[i] += step * step
+        for i in range(LEAF):
+            share, row = 1.0 - most[i] + least[i], leaf * LEAF + i
+            rows[np.uint64(count)], weights[np.uint64(count)] = row, share
+            count += (share > 1e-4) & (squares[i] > radius * radius) & (prior[np.uint64(row)] > 0)
+    return count
+
+
+@subroutine
 def effective_rows(weights: Floats, count: int) -> float:
     """Kish's effective number of rows, (Σw)² / Σw²."""
     total = squares = 0.0

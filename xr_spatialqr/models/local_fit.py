@@ -168,7 +168,7 @@ def _solve_knots(draft: Draft, part: int) -> tuple[Floats, int] | None:
         replace(window, gaussian_reach=min(window.gaussian_reach, _KNOT_GAUSSIAN_REACH))
         for window in draft.windows
     )
-    return draft.rows.knot_planes(windows, knots) if knots.shape[1] else None
+    return draft.rows.knot_planes(windows, draft.axes, knots) if knots.shape[1] else None
 
 
 def _finish(slim: bool, draft: Draft, results: list[Any]) -> LocalFit | LocalSurface:

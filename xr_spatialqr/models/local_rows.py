@@ -12,7 +12,7 @@ from xr_spatialqr.models.options import Options
 from xr_spatialqr.raster.sample import Sample
 from xr_spatialqr.stats.atoms import find_atoms, thinned
 from xr_spatialqr.stats.cloud import Cloud, Planes, Problem, Window
-from xr_spatialqr.stats.knots import KnotTable, tour
+from xr_spatialqr.stats.knots import KnotTable, gaps_around, tour
 from xr_spatialqr.stats.whitening import Whitening, whiten
 
 
@@ -64,7 +64,9 @@ class LocalRows:
             return self.whitening.forward(points)
         return points - self.whitening.centre[:, None]
 
-    def planes(self, windows: tuple[Window, ...], points: Floats) -> list[Planes]:
+    def planes(
+        self, windows: tuple[Window, ...], points: Floats, knot_gaps: Floats | None = None
+    ) -> list[Planes]:
         """Solve at (covariate, point), with a window for each level. Returns Planes by level.
 
         The estimates are less `offset`.
@@ -74,17 +76,23 @@ class LocalRows:
         for _, run in itertools.groupby(range(len(windows)), lambda level: windows[level].key):
             levels = list(run)
             problem = self.problem._replace(levels=self.problem.levels[levels])
-            shared = self.cloud.planes(windows[levels[0]], problem, places, centres)
+            shared = self.cloud.planes(windows[levels[0]], problem, places, centres, knot_gaps)
             found += [
                 shared._replace(coefficients=shared.coefficients[:, i], flags=shared.flags[:, i])
                 for i in range(len(levels))
             ]
         return found
 
-    def knot_planes(self, windows: tuple[Window, ...], knots: Floats) -> tuple[Floats, int]:
-        """Solve at whitened (axis, knot). Returns the table's planes, and the failed solves."""
+    def knot_planes(
+        self, windows: tuple[Window, ...], axes: tuple[Floats, ...], knots: Floats
+    ) -> tuple[Floats, int]:
+        """Solve at some (axis, knot) of `axes`. Returns the table's planes, and the failed solves.
+
+        A plane is used as far as the next knots. Beside a dense cluster an adaptive window is much
+        narrower than that, so the rows in between are added to it.
+        """
         points = self.whitening.backward(knots)
-        by_level = self.planes(windows, points)
+        by_level = self.planes(windows, points, gaps_around(axes, knots) if self.adaptive else None)
         planes = np.zeros((knots.shape[1], len(windows), len(points) + 1))
         planes[..., : self.n_terms] = np.stack([level.coefficients for level in by_level], axis=1)
         centred = points.T - self.whitening.centre

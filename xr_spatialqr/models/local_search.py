@@ -157,6 +157,6 @@ def _blended(
     held: Integers,
 ) -> Floats:
     windows = tuple(replace(window, gaussian_reach=3.5) for window in windows)
-    planes = _without(rows, hidden).knot_planes(windows, tour(axes)[1])[0]
+    planes = _without(rows, hidden).knot_planes(windows, axes, tour(axes)[1])[0]
     table = rows.table(axes, planes, (-np.inf, np.inf))
     return table.evaluate(rows.sample.covariates.take(held, axis=1).astype(float))

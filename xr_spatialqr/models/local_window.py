@@ -20,8 +20,8 @@ _FOLDS = 4
 # A larger sample holds out enough rows in fewer folds.
 _HELD_OUT_ROWS = 4000
 # Knots times the window's share, by the number of axes.
-_KNOT_DENSITY = (1, 12, 25, 40, 50)
-_VALIDATION_DENSITY = 0.12
+_KNOT_DENSITY = (1, 12, 18, 18, 18)
+_VALIDATION_DENSITY = 4
 _ROWS_PER_TERM = 2.5
 
 
@@ -55,7 +55,7 @@ def knot_count(rows: LocalRows, windows: tuple[Window, ...]) -> float:
     narrowest = replace(narrowest, gaussian_reach=2.0)
     probes = rows.sample.covariates[:, :: max(rows.sample.size // 16, 1)].astype(float)
     reached = [rows.rows_near(narrowest, point, 1.0)[0].size for point in probes.T]
-    return min(4 * density * rows.cloud.size / max(float(np.median(reached)), 1.0), 4000)
+    return min(8 * density * rows.cloud.size / max(float(np.median(reached)), 1.0), 4000)
 
 
 def validate_shares(
@@ -77,12 +77,11 @@ def validate_shares(
     for candidate in mine if hidden else ():
         window = adaptive_window(rows, options, shares[candidate])
         windows = (replace(window, fewest=0.7 * window.fewest),) * problem.levels.size
-        density = max(_VALIDATION_DENSITY * _KNOT_DENSITY[len(rows.ordered)], 4)
-        axes = place_knots(rows.ordered, density / shares[candidate])
+        axes = place_knots(rows.ordered, _VALIDATION_DENSITY / shares[candidate])
         losses, weights = [], []
         for mask in hidden:
             training = replace(rows, cloud=rows.cloud.without(mask), problem=problem)
-            table = rows.table(axes, training.knot_planes(windows, tour(axes)[1])[0], limits)
+            table = rows.table(axes, training.knot_planes(windows, axes, tour(axes)[1])[0], limits)
             held = rows.sample.take(mask)
             residuals = held.response - table.evaluate(held.covariates).astype(float)
             losses.append(held_out_loss(residuals, problem.loss, problem.levels))

@@ -107,10 +107,18 @@ class Cloud:
         prior[: self.size][hidden[self.order]] = 0.0
         return replace(self, leaves=(*self.leaves[:3], prior))
 
-    def planes(self, window: Window, problem: Problem, points: Floats, centres: Floats) -> Planes:
+    def planes(
+        self,
+        window: Window,
+        problem: Problem,
+        points: Floats,
+        centres: Floats,
+        knot_gaps: Floats | None = None,
+    ) -> Planes:
         """Fit at `points` (axis, point), with the regressors measured from `centres`.
 
-        Each fit starts from the one before, so near points should follow each other.
+        Each fit starts from the one before, so near points should follow each other. With
+        `knot_gaps` (point, before and after, axis), each also sees the rows up to the next knots.
         """
         n_points, n_terms = points.shape[1], self.records.shape[1] - 1
         n_axes, capacity = len(points), len(self.records) + 8
@@ -122,7 +130,7 @@ class Cloud:
             np.empty(capacity, np.int64),
             np.empty((n_terms, capacity)),
             np.empty((3, capacity)),
-            np.empty(capacity // LEAF + LEAF),
+            np.empty(capacity // LEAF + 3 * LEAF),
             np.empty(scouts.shape[1]),
             np.empty(n_axes),
         )
@@ -130,7 +138,9 @@ class Cloud:
         coefficients = np.zeros((n_points, levels.size, n_terms))
         flags, report = np.zeros((n_points, levels.size), np.int64), np.zeros((n_points, 4))
         data = (self._leaves(), _for_kernel(self.records), scouts, self._widths(window), rule)
-        task = (_for_kernel(points.T), _for_kernel(centres.T), problem.loss, levels, problem.tuning)
+        gaps = np.empty((0, 0, 0)) if knot_gaps is None else _for_kernel(knot_gaps)
+        places = (_for_kernel(points.T), _for_kernel(centres.T), gaps)
+        task = (*places, problem.loss, levels, problem.tuning)
         scratch = make_scratch(capacity, n_terms, smooth=problem.loss != CHECK)
         results = (coefficients, flags, report, space, scratch)
         step = max(int(_WORK_IN_A_CALL / (capacity * levels.size)), 1)

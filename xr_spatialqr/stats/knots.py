@@ -47,6 +47,16 @@ def tour(axes: tuple[Floats, ...]) -> tuple[Integers, Floats]:
     return np.ravel_multi_index(tuple(index), shape), points
 
 
+def gaps_around(axes: tuple[Floats, ...], knots: Floats) -> Floats:
+    """Give some (axis, knot) their distances to the next, as (knot, before and after, axis)."""
+    gaps = np.ones((knots.shape[1], 2, len(axes)))
+    for axis, (values, chosen) in enumerate(zip(axes, knots, strict=True)):
+        if values.size > 1:
+            between, index = np.pad(np.diff(values), 1, "edge"), np.searchsorted(values, chosen)
+            gaps[:, 0, axis], gaps[:, 1, axis] = between[index], between[index + 1]
+    return gaps
+
+
 @dataclass(frozen=True)
 class KnotTable:
     """A plane at each knot. `evaluate` blends them, sorts the levels and applies the limits."""
