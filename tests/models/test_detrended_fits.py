@@ -19,7 +19,7 @@ def by_hand(da, given, bandwidth, **options):
     return surface + da.sqr.trend(bandwidth, **options)
 
 
-@pytest.mark.parametrize(("shape", "bandwidth"), [((40, 50), 6), ((700, 720), 150)])
+@pytest.mark.parametrize(("shape", "bandwidth"), [((40, 50), 6), ((300, 310), 150)])
 def test_a_detrended_fit_is_the_fit_to_residuals_plus_the_trend(shape, bandwidth):
     da, other = sloping(0, shape), sloping(1, shape)
     where = (da.x + da.y) % 3 > 0

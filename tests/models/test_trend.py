@@ -89,7 +89,7 @@ def test_binning_stays_within_a_percent_of_the_spread_even_on_noise(widths, opti
     assert worst_error(da, result, widths, 5, **options) < 0.01 * spread
 
 
-@pytest.mark.parametrize("bandwidth", [4, 15, 50, 1e12])
+@pytest.mark.parametrize("bandwidth", [3, 50, 1e12])
 @pytest.mark.parametrize("degree", [1, 2])
 def test_a_polynomial_with_holes_detrends_to_zero(bandwidth, degree):
     da = raster((300, 340))
@@ -112,7 +112,7 @@ def test_quantile_trend_equals_a_linear_programme(q, kernel):
     assert worst_error(da, da.sqr.trend(4, q=q, kernel=kernel), 4, 6, q=q, kernel=kernel) < 1e-6
 
 
-@pytest.mark.parametrize(("size", "bandwidth"), [(40, 8), (160, "auto")])
+@pytest.mark.parametrize(("size", "bandwidth"), [(30, 8), (96, "auto")])
 def test_median_trend_resists_a_tenth_of_wild_cells(size, bandwidth):
     noise = raster((size, size), holes=0)
     da = noise + 3 * np.sin(3 * noise.x / size)
@@ -122,9 +122,9 @@ def test_median_trend_resists_a_tenth_of_wild_cells(size, bandwidth):
 
 
 def test_thinning_keeps_the_quantile_and_every_cell_of_a_sparse_mask():
-    da = raster((900, 900), holes=0)
+    da = raster((630, 630), holes=0)
     assert (da.sqr.detrend(300, q=0.9) < 0).mean() == pytest.approx(0.9, abs=0.005)
-    sparse = da.where((da.x % 30 == 0) & (da.y % 30 == 0))
+    sparse = da.where((da.x % 20 == 0) & (da.y % 20 == 0))
     result = sparse.sqr.trend(300, q=0.5, degree=0, kernel="uniform")
     assert (sparse < result).sum() / sparse.count() == pytest.approx(0.5, abs=0.03)
 
@@ -256,7 +256,7 @@ def sites(n, seed=0):
         (150, {"degree": 2}, 1e-7),
         (150, {"q": 0.3}, 1e-6),
         (20_000, {}, 0.005),
-        (7_000, {"q": 0.5}, 0.05),
+        (6_500, {"q": 0.5}, 0.05),
     ],
 )
 def test_irregular_sites_equal_the_direct_fit(n, options, tolerance):

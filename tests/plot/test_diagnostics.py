@@ -58,3 +58,11 @@ def test_a_stack_is_drawn_from_its_first_slice_with_cells(raster):
 def test_a_figure_that_cannot_be_drawn_says_why(raster, kind, message):
     with pytest.raises(ValueError, match=message):
         raster.sqr.fit(None, "e", bandwidth=3).plot(kind)
+
+
+def test_the_validation_curve_is_the_loss_above_its_least(raster):
+    loss = raster.sqr.select_bandwidth(0.5, "e").loss.values.ravel()
+    ax = raster.sqr.fit(0.5, "e", bandwidth="cv").plot("bandwidth", ax=Figure().subplots())
+    curve, ring = ax.lines
+    np.testing.assert_allclose(np.sort(curve.get_ydata()), np.sort(100 * (loss / loss.min() - 1)))
+    assert ring.get_xdata() == curve.get_xdata()[np.argmin(curve.get_ydata())]
