@@ -102,7 +102,7 @@ class Draft:
     def with_windows(self, windows: tuple[Window, ...]) -> "Draft":
         """Settle the windows, and with them the knots."""
         if self.options.method == "linear":
-            return replace(self, windows=windows)
+            return replace(self, windows=windows, axes=(np.zeros(1),) * len(self.rows.ordered))
         axes = place_knots(self.rows.ordered, knot_count(self.rows, windows))
         return replace(self, windows=windows, axes=axes)
 

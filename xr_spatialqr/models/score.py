@@ -26,7 +26,9 @@ def score_surface(
     """Give each slice's pinball loss, coverage and r1, by level."""
     first_written = np.unique(options.written_order, return_index=True)[1]
     by_level = (
-        [predicted.isel(quantile=i) for i in first_written] if np.ndim(options.q) else [predicted]
+        [predicted.isel(quantile=i) for i in first_written]
+        if isinstance(options.q, tuple)
+        else [predicted]
     )
     scored = replace(design, where=where, weights=None, trend=None, original=None)
     scored = replace(scored, sources=(design.observed, *design.sources[1:]))
@@ -34,7 +36,7 @@ def score_surface(
     reading, columns = scored.on(by_level).reading(training=True)
     summarise = partial(_sums, columns, options.levels)
     sums = reduce_blocks(reading, summarise, _add, baselines.compute(options.progress))
-    return [None if s is None else _scores(*s) for s in computed(sums, scored, options)]
+    return [None if s is None else _scores(*s) for s in computed(sums, scored, options, "score")]
 
 
 def _constants(levels: NDArray[np.float64], sample: Any) -> NDArray[np.float64]:

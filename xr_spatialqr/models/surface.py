@@ -18,6 +18,8 @@ from xr_spatialqr.raster.nodata import float_type, label_of, nodata_of
 from xr_spatialqr.raster.output import as_raster
 from xr_spatialqr.raster.perslice import PerSlice
 
+_TRAINING = "train on"
+
 
 class Evaluates(Protocol):
     """One slice's fitted state."""
@@ -42,10 +44,12 @@ def prepare(da: xr.DataArray, given: Any, options: Options, rasters: Mapping[str
     return detrended(design, options)
 
 
-def computed(fits: PerSlice, design: Design, options: Options) -> list[Any]:
+def computed(
+    fits: PerSlice, design: Design, options: Options, purpose: str = _TRAINING
+) -> list[Any]:
     """Run the fits. A slice with no cell to train on has None; if all have, that is an error."""
     results = fits.compute(options.progress)
-    _report_empty(_why_empty(design), len(results), results)
+    _report_empty(_why_empty(design, purpose), len(results), results)
     return results
 
 
@@ -85,7 +89,7 @@ def _evaluate_block(
     return out
 
 
-def _why_empty(design: Design) -> str:
+def _why_empty(design: Design, purpose: str = _TRAINING) -> str:
     da = design.observed
     needs = f"a value and all its covariates ({', '.join(design.names[:8])})"
     remedies = ["the nodata value", "the size of the array against the stencil (or set boundary=)"]
@@ -93,7 +97,7 @@ def _why_empty(design: Design) -> str:
         if getattr(design, name) is not None:
             remedies.append(f"{name}=")
     return (
-        f"no valid cell in {label_of(da)} to train on: a cell needs {needs}, and "
+        f"no valid cell in {label_of(da)} to {purpose}: a cell needs {needs}, and "
         f"{nodata_of(da)} count as missing. Check {', and '.join(remedies)}."
     )
 
