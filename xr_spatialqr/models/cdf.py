@@ -8,7 +8,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from xr_spatialqr.models.local import _FIT_OPTIONS, _check_exact_work, _checked, _fits
+from xr_spatialqr.models.local import _FIT_OPTIONS, METHODS, _check_exact_work, _checked, _fits
+from xr_spatialqr.models.local_distribution import CDF_ATTRS, with_kernel_values
 from xr_spatialqr.models.local_fit import LocalFit
 from xr_spatialqr.models.options import parse_options
 from xr_spatialqr.models.surface import Evaluates, computed, deferred
@@ -46,7 +47,8 @@ def cdf(da: xr.DataArray, value: Any = None, given: Any = "news", **options: Any
     Notes
     -----
     The distribution passes through eight fitted quantiles, from 0.015 to 0.985. Beyond them its
-    tails fall off as a power, so extreme cells still rank.
+    tails fall off as a power, so extreme cells still rank. The exception is the double kernel with
+    ``exact=True``, which gives the paper's F_n, and that reaches 0 and 1.
 
     A `value` that ties with several quantiles gets the highest of their levels. A cell's own value
     gets the middle, so a flat background is 0.5. Rounded data are taken as continuous: for whole
@@ -62,7 +64,9 @@ def cdf(da: xr.DataArray, value: Any = None, given: Any = "news", **options: Any
     >>> round(float(dem.sqr.cdf(500.5).mean() - (dem <= 500).mean()), 1) == 0
     True
     """
-    parsed = parse_options("cdf", _LEVELS, options, accepts=_OPTIONS, one_bandwidth=True)
+    parsed = parse_options(
+        "cdf", _LEVELS, options, accepts=_OPTIONS, methods=METHODS, one_bandwidth=True
+    )
     design, parsed = _checked(da, given, parsed, options)
     threshold = _parse_value(da, value)
     _check_exact_work(design, parsed)
@@ -72,7 +76,7 @@ def cdf(da: xr.DataArray, value: Any = None, given: Any = "news", **options: Any
     ready = computed(fits, design, parsed) if parsed.compute else deferred(fits, design)
     values = _probabilities(design, ready, threshold)
     result = as_raster(values, da, design.frame, scale="other", progress=parsed.progress)
-    return result.assign_attrs(long_name="conditional probability of not exceeding", units="1")
+    return result.assign_attrs(CDF_ATTRS)
 
 
 @dataclass(frozen=True)
@@ -84,7 +88,10 @@ class _Distribution:
 
     def cdf(self, covariates: NDArray[Any], values: NDArray[Any], own: bool) -> NDArray[Any]:
         read = self.ladder.mid_cdf if own else self.ladder.cdf
-        return read(self.quantiles.evaluate(covariates), values)
+        fit, found = self.quantiles, read(self.quantiles.evaluate(covariates), values)
+        if isinstance(fit, LocalFit) and fit.options.method == "double-kernel":  # So it is exact.
+            return with_kernel_values("cdf", fit, fit.windows[0], covariates, values, found)
+        return found
 
 
 def _distribution_of(fit: LocalFit) -> _Distribution:

@@ -10,6 +10,7 @@ import xarray as xr
 
 from xr_spatialqr.core.solver import MAX_PARAMETERS
 from xr_spatialqr.models.base import Model, span
+from xr_spatialqr.models.local_distribution import distribution_at
 from xr_spatialqr.models.local_fit import LocalFit, LocalSurface, fit_samples
 from xr_spatialqr.models.local_intervals import Confidence
 from xr_spatialqr.models.local_points import estimates_by_slice
@@ -31,13 +32,16 @@ from xr_spatialqr.raster.output import result_attrs
 from xr_spatialqr.raster.perslice import PerSlice
 from xr_spatialqr.raster.sample import sample_of
 from xr_spatialqr.stats.cloud import Window
+from xr_spatialqr.stats.double_kernel import fixed_bandwidth
 from xr_spatialqr.stats.knots import KnotTable
 from xr_spatialqr.stats.whitening import Whitening
 
 MAX_COVARIATES = MAX_PARAMETERS - 1
 MAX_EXACT_CELLS = 10_000_000
 
-_FIT_OPTIONS = COMMON | {"exact", "spacing"}
+METHODS = ("local-linear", "local-constant", "double-kernel", "linear")
+
+_FIT_OPTIONS = COMMON | {"exact", "spacing", "response_bandwidth"}
 _ESTIMATES = ("estimate", "gradient", "n_eff", "status")
 _INTERVALS = ("stderr", "lower", "upper", "gradient_stderr")
 _OWN_DIMS = ("quantile", "covariate")
@@ -107,6 +111,57 @@ class LocalModel(Model):
         warn_of_status(found["status"], [n for n in spec.names if lost.sel(covariate=n).any()])
         return found
 
+    def cdf(self, points: Mapping[str, Any], values: Any) -> xr.DataArray:
+        """Give the probability of not exceeding `values`, at chosen values of the covariates.
+
+        The double kernel gives F_n of Dabo-Niang and Thiam (2010). The other methods interpolate
+        13 quantiles, solved with the bandwidth of the model's most central one.
+
+        Parameters
+        ----------
+        points : dict
+            As in `at`.
+        values : float, list of float or DataArray
+            A list gives a dimension ``value``. A DataArray pairs up with points that share its
+            dimensions. After `detrend`, the values are residuals.
+
+        Returns
+        -------
+        xarray.DataArray
+            NaN, with a warning, at points that have no data near them.
+
+        Examples
+        --------
+        >>> import xr_spatialqr as sqr
+        >>> model = sqr.datasets.load("elevation").sqr.fit(0.5, "w")
+        >>> model.cdf({"west": 500}, [400, 600]).round(2).values
+        array([0., 1.])
+        """
+        return distribution_at("cdf", self._spec, self._slices, self._fits, points, values)
+
+    def pdf(self, points: Mapping[str, Any], values: Any) -> xr.DataArray:
+        """Give the conditional density, which is the derivative of `cdf`.
+
+        Parameters
+        ----------
+        points, values
+            As in `cdf`.
+
+        Returns
+        -------
+        xarray.DataArray
+            Where several quantiles are equal `cdf` jumps, and the density leaves that mass out.
+
+        Examples
+        --------
+        >>> import xr_spatialqr as sqr
+        >>> model = sqr.datasets.load("elevation").sqr.fit(0.5, "w", method="double-kernel")
+        >>> density = model.pdf({"west": 500}, range(300, 700))
+        >>> round(float(density.integrate("value")), 2)
+        1.0
+        """
+        return distribution_at("pdf", self._spec, self._slices, self._fits, points, values)
+
     def _surface(self, design: Design) -> xr.DataArray:
         _check_exact_work(design, self._options)
         fits = [fit and fit.slim() for fit in self._fits_for(design)]
@@ -135,7 +190,11 @@ class LocalModel(Model):
             spans = {name: span(widths) for name, widths in by_name}
             same = len(set(spans.values())) == 1
             width = spans.popitem()[1] if same else ", ".join(map(" ".join, spans.items()))
-        return rows | {"bandwidth": f"{width}; {options.kernel} kernel"}
+        rows["bandwidth"] = f"{width}; {options.kernel} kernel"
+        if options.method == "double-kernel":
+            fixed = [fixed_bandwidth(options.response_bandwidth, window) for window in windows]
+            rows["response bandwidth"] = "adaptive" if None in fixed else span(fixed)
+        return rows
 
 
 def fit(
@@ -161,8 +220,10 @@ def fit(
         What lies beyond the edge. By default it is missing.
     spacing : float, optional
         On a list of sites, the length of a step.
-    method : {"local-linear", "local-constant", "linear"}, default "local-linear"
-        ``"linear"`` is one plane for all cells, and has no bandwidth.
+    method : {"local-linear", "local-constant", "double-kernel", "linear"}, default "local-linear"
+        ``"linear"`` is one plane for all cells, and has no bandwidth. ``"double-kernel"`` is local
+        constant, smooths the response too (Dabo-Niang and Thiam 2010), and has one bandwidth for
+        all quantiles.
     loss : str, optional
         ``"check"`` (the default) or ``"expectile"`` with a `q`; ``"squared"`` (the default),
         ``"huber"`` or ``"pseudo-huber"`` without one.
@@ -172,6 +233,9 @@ def fit(
         ``"auto"`` is adaptive, and chosen on held-out blocks. A number, a dict by covariate or a
         DataArray by quantile is a fixed product kernel, in the covariates' own units. ``"cv"``
         takes such widths from `select_bandwidth`; ``"yu-jones"`` scales those of the mean.
+    response_bandwidth : float, optional
+        The half-width of the double kernel's Epanechnikov kernel on the response. By default the
+        fixed bandwidth that all covariates share or, if there is none, one chosen in each window.
     kernel : {"epanechnikov", "gaussian", "uniform", "tricube"}, default "epanechnikov"
         The bandwidth is its half-width or, for the Gaussian, its standard deviation.
     detrend : bool or bandwidth, default False
@@ -199,7 +263,7 @@ def fit(
     ('quantile', 'y', 'x')
     """
     design, parsed = _checked(
-        da, given, parse_options("fit", q, options, accepts=_FIT_OPTIONS), options
+        da, given, parse_options("fit", q, options, accepts=_FIT_OPTIONS, methods=METHODS), options
     )
     fits = computed(_fits(design, parsed), design, parsed)
     return LocalModel._from_fits(design, parsed, fits)
@@ -233,7 +297,8 @@ def quantile_surface(
     >>> round(float(((dem < low) | (dem > high)).mean()), 1)
     0.1
     """
-    parsed = parse_options("quantile_surface", q, options, accepts=_FIT_OPTIONS | {"compute"})
+    accepts = _FIT_OPTIONS | {"compute"}
+    parsed = parse_options("quantile_surface", q, options, accepts=accepts, methods=METHODS)
     design, parsed = _checked(da, given, parsed, options)
     _check_exact_work(design, parsed)
     fits = _fits(design, parsed, slim=True)

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from xr_spatialqr.core.selection import Floats
 from xr_spatialqr.core.solver import COLUMNS, NOT_CONVERGED
+from xr_spatialqr.models.double_kernel import kernel_errors
 from xr_spatialqr.models.local_fit import LocalFit
 from xr_spatialqr.models.local_intervals import Confidence, atom_errors, local_errors
 from xr_spatialqr.models.local_rows import LocalRows
@@ -80,7 +81,8 @@ def _intervals(
     fit: LocalFit, points: Floats, planes: Planes, estimate: Floats, wanted: Confidence
 ) -> dict[str, Floats]:
     rows, surface = fit.rows, fit.surface
-    stderr, half_width = local_errors(rows, fit.windows, points, planes, wanted)
+    errors_of = local_errors if rows.response_kernel is None else kernel_errors
+    stderr, half_width = errors_of(rows, fit.windows, points, planes, wanted)
     for cells, atom, own in zip(rows.atoms, surface.atoms, surface.atom_estimates, strict=True):
         if (here := (atom == points.T).all(axis=1)).any():
             errors = np.array(atom_errors(cells, rows.problem, own, wanted))

@@ -12,6 +12,7 @@ from xr_spatialqr.models.options import Options
 from xr_spatialqr.raster.sample import Sample
 from xr_spatialqr.stats.atoms import find_atoms, thinned
 from xr_spatialqr.stats.cloud import Cloud, Planes, Problem, Window
+from xr_spatialqr.stats.double_kernel import ResponseKernel
 from xr_spatialqr.stats.knots import KnotTable, gaps_around, tour
 from xr_spatialqr.stats.whitening import Whitening, whiten
 
@@ -28,6 +29,7 @@ class LocalRows:
     cloud: Cloud
     adaptive: bool
     problem: Problem
+    response_kernel: ResponseKernel | None = None
 
     @classmethod
     def of(cls, sample: Sample, options: Options, adaptive: bool) -> Self:
@@ -44,7 +46,7 @@ class LocalRows:
         offset = float(np.sort(some)[some.size // 2])
         cloud = Cloud.of(
             whitened if adaptive else centred,
-            centred[:0] if options.method == "local-constant" else centred,
+            centred[:0] if options.method in ("local-constant", "double-kernel") else centred,
             response - offset,
             weights,
             sample.sites,
@@ -52,7 +54,10 @@ class LocalRows:
         )
         ordered = np.sort(whitened[:, :: max(sample.size // 32768, 1)], axis=1)
         problem = Problem(options.loss_code, options.levels, options.tuning)
-        return cls(sample, atoms, whitening, ordered, offset, cloud, adaptive, problem)
+        second = None
+        if options.method == "double-kernel":
+            second = ResponseKernel.of(response - offset, options.response_bandwidth)
+        return cls(sample, atoms, whitening, ordered, offset, cloud, adaptive, problem, second)
 
     @property
     def n_terms(self) -> int:
@@ -76,7 +81,11 @@ class LocalRows:
         for _, run in itertools.groupby(range(len(windows)), lambda level: windows[level].key):
             levels = list(run)
             problem = self.problem._replace(levels=self.problem.levels[levels])
-            shared = self.cloud.planes(windows[levels[0]], problem, places, centres, knot_gaps)
+            window = windows[levels[0]]
+            if self.response_kernel is None:
+                shared = self.cloud.planes(window, problem, places, centres, knot_gaps)
+            else:
+                shared = self.response_kernel.planes(self.cloud, window, problem.levels, places)
             found += [
                 shared._replace(coefficients=shared.coefficients[:, i], flags=shared.flags[:, i])
                 for i in range(len(levels))

@@ -97,7 +97,7 @@ def parse_options(
     parsed = Options(q=q, **chosen)
     choose("method", parsed.method, methods)
     choose("kernel", parsed.kernel, list(KERNELS))
-    return _with_checked_numbers(parsed)
+    return _with_checked_numbers(_with_double_kernel(parsed))
 
 
 def parse_quantiles(q: Any) -> float | tuple[float, ...] | None:
@@ -170,6 +170,13 @@ def _widths_by_level(
                 "or a DataArray along 'quantile'."
             )
         return np.full((1, levels.size), positive("bandwidth", width))
+    if options.one_bandwidth and "quantile" in width.dims:
+        if (width.max("quantile") > width.min("quantile")).any():
+            raise ValueError(
+                "bandwidth differs by quantile, but one distribution has one bandwidth. "
+                "Choose it, as in bandwidth.sel(quantile=0.5)."
+            )
+        width = width.isel(quantile=0, drop=True)
     try:
         if "covariate" in width.dims:
             width = width.sel(covariate=name)
@@ -201,6 +208,22 @@ def _parse_loss(loss: Any, q: Any, centre_loss: str) -> str:
     if q is not None and loss in _CENTRE_LOSSES:
         raise ValueError(f"loss={loss!r} estimates a centre, not quantiles. Pass q=None with it.")
     return str(loss)
+
+
+def _with_double_kernel(options: Options) -> Options:
+    if options.method != "double-kernel":
+        if options.response_bandwidth is not None:
+            raise TypeError(
+                f"method={options.method!r} has no use for response_bandwidth. "
+                "Drop it, or pass method='double-kernel'."
+            )
+        return options
+    if options.loss != "check":
+        raise ValueError(
+            "method='double-kernel' estimates quantiles only. Pass q and no loss, "
+            "or use method='local-constant'."
+        )
+    return replace(options, one_bandwidth=True)
 
 
 def _with_checked_numbers(options: Options) -> Options:

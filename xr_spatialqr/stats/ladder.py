@@ -27,6 +27,17 @@ def resolution(response: Floats) -> float:
     return float(np.quantile(steps, 0.5, method="lower")) if steps.size else 0.0
 
 
+def _tie_tolerance(response: Floats, step: float) -> float:
+    # The solver's own perturbation is a tenth of the first.
+    return max(1e-6 * float(robust_spread(response[None])[0]), 1e-3 * step, 1e-30)
+
+
+def smallest_scale(response: Floats) -> float:
+    """Give the least width that a distribution of these values can be known to have."""
+    step = resolution(response)
+    return max(step, _tie_tolerance(response, step))
+
+
 @dataclass(frozen=True)
 class Ladder:
     """Reads probabilities off ascending (level, cell) quantiles. NaN gives NaN."""
@@ -38,9 +49,8 @@ class Ladder:
     @classmethod
     def of(cls, levels: Floats, response: Floats) -> Self:
         """Take the scales from the responses that the quantiles were fitted to."""
-        step, spread = resolution(response), float(robust_spread(response[None])[0])
-        # The solver's own perturbation is a tenth of this.
-        tolerance = max(1e-6 * spread, 1e-3 * step, 1e-30)
+        step = resolution(response)
+        tolerance = _tie_tolerance(response, step)
         return cls(levels, max(step, tolerance), tolerance)
 
     def cdf(self, quantiles: Numbers, values: Numbers) -> Numbers:
