@@ -1,9 +1,9 @@
 """Conditional distributions: uniformity, planted spikes, the paper's model (9), and speed."""
 
 import numpy as np
-from scipy import ndimage, stats
+from scipy import ndimage, signal, stats
 
-import xr_spatialqr  # noqa: F401
+import xr_spatialqr as sqr
 from benchmarks.common import Result, seconds
 from benchmarks.scenes import SCENES, checkerboard
 
@@ -54,6 +54,59 @@ def speed(name, da):
         ours / surface,
         at_most=4,
         detail=f"{ours:.2f} s against {surface:.2f} s",
+    )
+
+
+def model_nine(seed):
+    """Draw the observed corner of a field (equations 7 to 9), and ten sites to hide within it."""
+    x = sqr.datasets.gaussian_field((61, 61), smoothness=1.5, sigma=5**0.5, seed=2 * seed)
+    z = sqr.datasets.gaussian_field((61, 61), smoothness=2.5, sigma=0.1**0.5, seed=2 * seed + 1)
+    decay = np.exp(-np.hypot(*np.ogrid[-60:61, -60:61]) / 2)
+    u = signal.fftconvolve(np.ones(x.shape), decay, "same") / x.size
+    field = (u * (np.sin(2 * x) + 2 * np.exp(-((16 * x) ** 2))) + z)[:22, :21].copy()
+    field[21, 15:] = np.nan
+    # Two cells apart, so that every hidden site keeps its neighbours.
+    sites = np.random.default_rng(seed).choice(100, 10, replace=False)
+    hidden = np.zeros(field.shape, bool)
+    hidden[1 + 2 * (sites // 10), 1 + 2 * (sites % 10)] = True
+    return field, hidden
+
+
+def paper_study(given, n_fields, at_most=None, **options):
+    errors, covered, lengths = [], [], []
+    for seed in range(n_fields):
+        field, hidden = model_nine(seed)
+        bands = field.where(~hidden).sqr.quantile_surface(given=given, **options)
+        truth, (low, median, high) = field.values[hidden], bands.values[:, hidden]
+        errors.append(np.abs(median - truth))
+        covered.append((low <= truth) & (truth <= high))
+        lengths.append(high - low)
+    method = options.get("method", "local-linear")
+    return Result(
+        f"model (9), mean absolute error of the median, {method}, {given}",
+        np.mean(errors),
+        at_most=at_most,
+        detail=f"{n_fields} fields; the 90% interval covers {np.mean(covered):.1%} "
+        f"and is {np.mean(lengths):.3f} long",
+    )
+
+
+def interval_coverage(smoothness, n_fields=200):
+    """The response is independent of the covariate, so its conditional median is 0."""
+    hits = {"spatial": [], "independent": []}
+    for seed in range(n_fields):
+        da, u = (
+            sqr.datasets.gaussian_field((96, 96), smoothness=smoothness, seed=2 * seed + k)
+            for k in (0, 1)
+        )
+        model = da.sqr.fit(0.5, {"u": u}, method="double-kernel", bandwidth=0.4)
+        for errors, found in hits.items():
+            band = model.at({"u": 0}, level=0.95, errors=errors)
+            found.append(bool(band.lower < 0 < band.upper))
+    return Result(
+        f"double kernel, coverage of 95% intervals, field smoothed over {smoothness} cells",
+        np.mean(hits["spatial"]),
+        detail=f"{np.mean(hits['independent']):.1%} by equation 6; {n_fields} fields",
     )
 
 

@@ -160,3 +160,21 @@ def test_options_that_do_not_fit_are_refused(field):
         fit(field, None)
     with pytest.raises(ValueError, match="one distribution has one bandwidth"):
         fit(field, bandwidth=xr.DataArray([1.0, 0.5, 1.0], {"quantile": LEVELS}))
+
+
+def test_yu_jones_gives_both_kernels_the_medians_bandwidth(field):
+    mean = field.sqr.select_bandwidth(None, "ew", method="local-constant").best
+    # Rule and formula meet at p = 0.5, where p (1 − p) / φ(0)² is π / 2.
+    found = fit(field, bandwidth="yu-jones").at(POINT).estimate
+    width = float(mean) * (np.pi / 2) ** (1 / 5)
+    paper = Paper(field, POINT, width, width)
+    np.testing.assert_allclose(found, [paper.quantile(p) for p in LEVELS], atol=1e-9)
+
+
+def test_chosen_bandwidth_is_not_lent_to_a_response_in_other_units(field):
+    given, options = {"u": 1000 * field.shift(x=1)}, {"method": "double-kernel"}
+    model = field.sqr.fit(LEVELS, given, bandwidth="cv", **options)
+    assert np.abs(model.at({"u": 0}).estimate).max() < 2
+    best = field.sqr.select_bandwidth(LEVELS, given, **options).best
+    again = field.sqr.quantile_surface(LEVELS, given, bandwidth=best, **options)
+    xr.testing.assert_allclose(again, model.predict())

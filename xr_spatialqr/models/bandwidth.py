@@ -1,6 +1,7 @@
 """Cross-validate fixed bandwidths, and label the result."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from numbers import Integral
 from typing import Any
@@ -23,8 +24,8 @@ from xr_spatialqr.raster.sample import sample_of
 
 MAX_CANDIDATES = MAX_LEFT_OUT = 1000
 
-_OPTIONS = COMMON - {"bandwidth"} | {"spacing"}
-_METHODS = ("local-linear", "local-constant")
+_OPTIONS = COMMON - {"bandwidth"} | {"spacing", "response_bandwidth"}
+_METHODS = ("local-linear", "local-constant", "double-kernel")
 
 
 def select_bandwidth(
@@ -78,9 +79,10 @@ def select_bandwidth(
     design, parsed = _checked(da, given, parsed, options)
     widths = parse_candidates(candidates, design.names)
     samples = sample_of(design, parsed.sample, parsed.seed)
+    alike = parsed.same_units if candidates is None else not isinstance(candidates, Mapping)
+    parsed = replace(parsed, same_units=parsed.same_units or alike)
     start = partial(Search.of, parsed, widths, folds)
     curves = computed(samples.then(start, [Step(Search.losses, Search.curve)]), design, parsed)
-    alike = parsed.same_units if candidates is None else not isinstance(candidates, Mapping)
     return as_dataset(curves, design.names, design, parsed, alike)
 
 

@@ -192,7 +192,8 @@ class LocalModel(Model):
             width = spans.popitem()[1] if same else ", ".join(map(" ".join, spans.items()))
         rows["bandwidth"] = f"{width}; {options.kernel} kernel"
         if options.method == "double-kernel":
-            fixed = [fixed_bandwidth(options.response_bandwidth, window) for window in windows]
+            rule = options.response_bandwidth, options.same_units
+            fixed = [fixed_bandwidth(*rule, window) for window in windows]
             rows["response bandwidth"] = "adaptive" if None in fixed else span(fixed)
         return rows
 
@@ -234,8 +235,9 @@ def fit(
         DataArray by quantile is a fixed product kernel, in the covariates' own units. ``"cv"``
         takes such widths from `select_bandwidth`; ``"yu-jones"`` scales those of the mean.
     response_bandwidth : float, optional
-        The half-width of the double kernel's Epanechnikov kernel on the response. By default the
-        fixed bandwidth that all covariates share or, if there is none, one chosen in each window.
+        The half-width of the double kernel's Epanechnikov kernel on the response. By default it is
+        `bandwidth`, if that is one number or a rule's choice for neighbours. Otherwise it is chosen
+        in each window.
     kernel : {"epanechnikov", "gaussian", "uniform", "tricube"}, default "epanechnikov"
         The bandwidth is its half-width or, for the Gaussian, its standard deviation.
     detrend : bool or bandwidth, default False

@@ -56,7 +56,8 @@ class LocalRows:
         problem = Problem(options.loss_code, options.levels, options.tuning)
         second = None
         if options.method == "double-kernel":
-            second = ResponseKernel.of(response - offset, options.response_bandwidth)
+            rule = options.response_bandwidth, options.same_units
+            second = ResponseKernel.of(response - offset, *rule)
         return cls(sample, atoms, whitening, ordered, offset, cloud, adaptive, problem, second)
 
     @property

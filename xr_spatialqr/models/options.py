@@ -49,7 +49,7 @@ class Options:
     exact: bool = False
     compute: bool = True
     progress: bool | None = None
-    same_units: bool = False  # The covariates are all neighbours, so one width suits them all.
+    same_units: bool = False  # One width suits all variables: they are neighbours, or it was given.
 
     @property
     def levels(self) -> NDArray[np.float64]:
@@ -156,7 +156,10 @@ def with_widths(
         parts = [_widths_by_level(bandwidth[name], name, options, slices) for name in names]
     else:
         parts = [_widths_by_level(bandwidth, name, options, slices) for name in names]
-    return replace(options, bandwidth="fixed", widths=np.stack(np.broadcast_arrays(*parts), -1))
+    widths = np.stack(np.broadcast_arrays(*parts), -1)
+    by_name = isinstance(bandwidth, Mapping) or "covariate" in getattr(bandwidth, "dims", ())
+    same_units = options.same_units or not by_name
+    return replace(options, bandwidth="fixed", widths=widths, same_units=same_units)
 
 
 def _widths_by_level(

@@ -23,9 +23,9 @@ _QUARTILES = np.array([0.25, 0.75])
 _WORK_IN_A_CALL = 10**8
 
 
-def fixed_bandwidth(given: float | None, window: Window) -> float | None:
+def fixed_bandwidth(given: float | None, same_units: bool, window: Window) -> float | None:
     """Give the response's bandwidth: the user's or, as in the paper, that of all the covariates."""
-    if given is None and window.widths is not None and np.ptp(window.widths) == 0:
+    if given is None and same_units and window.widths is not None and np.ptp(window.widths) == 0:
         return float(window.widths[0])
     return given
 
@@ -68,11 +68,12 @@ class ResponseKernel:
 
     responses: Floats  # In the sample's order, as the cloud was given them.
     bandwidth: float | None
+    same_units: bool  # The response may take the covariates' bandwidth.
     narrowest: float  # A chosen bandwidth bridges the steps of rounded data.
 
     @classmethod
-    def of(cls, responses: Floats, bandwidth: float | None) -> Self:
-        return cls(responses, bandwidth, smallest_scale(responses))
+    def of(cls, responses: Floats, bandwidth: float | None, same_units: bool) -> Self:
+        return cls(responses, bandwidth, same_units, smallest_scale(responses))
 
     def planes(self, cloud: Cloud, window: Window, levels: Floats, places: Floats) -> Planes:
         """Give the quantiles at (axis, point), as `Cloud.planes` gives local constants."""
@@ -91,14 +92,14 @@ class ResponseKernel:
 
     def _unsmoothed(self, cloud: Cloud, window: Window, levels: Floats, places: Floats) -> Planes:
         """Find the windows and their plain quantiles; the quartiles last, if they are needed."""
-        if fixed_bandwidth(self.bandwidth, window) is None or not levels.size:
+        if fixed_bandwidth(self.bandwidth, self.same_units, window) is None or not levels.size:
             levels = np.concatenate([levels, _QUARTILES])
         return cloud.planes(window, Problem(CHECK, levels, 1.0), places, places[:0])
 
     def _mixtures(
         self, cloud: Cloud, window: Window, places: Floats, planes: Planes
     ) -> Iterator[tuple[int, Mixture]]:
-        fixed = fixed_bandwidth(self.bandwidth, window)
+        fixed = fixed_bandwidth(self.bandwidth, self.same_units, window)
         for at in np.flatnonzero(planes.n_eff).tolist():
             rows, weights = cloud.rows_near(window, places[:, at], planes.stretch[at])
             if (bandwidth := fixed) is None:
