@@ -154,7 +154,9 @@ def as_dataset(
     empty = {"best": np.median([result["best"] for result in results if result], axis=0)}
     coords = {"covariate": list(names), "candidate": np.arange(widths.shape[1])}
     dataset = labelled(results, dims, coords, slice_index(design), options, empty)
-    if shared := (alike or len(names) == 1) and np.all(widths == widths[..., :1]):
+    # The double kernel would take a bare width for the response's too.
+    lone = len(names) == 1 and options.method != "double-kernel"
+    if shared := (alike or lone) and np.all(widths == widths[..., :1]):
         dataset = dataset.isel(covariate=0, drop=True)
     dataset["loss"].attrs = {"long_name": "held-out loss"}
     dataset["best"].attrs = dataset["width"].attrs = label = {"long_name": "bandwidth"}

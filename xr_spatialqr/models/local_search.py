@@ -87,7 +87,9 @@ def best_widths(curve: Curve, options: Options) -> Floats:
     if options.bandwidth != "yu-jones":
         return widths
     levels = np.full_like(options.levels, 0.5) if options.one_bandwidth else options.levels
-    return widths * yu_jones_factors(levels, widths.shape[1])[:, None]
+    # Dabo-Niang and Thiam (2010) keep the rule's fifth root, however many the covariates.
+    n_axes = 1 if options.method == "double-kernel" else widths.shape[1]
+    return widths * yu_jones_factors(levels, n_axes)[:, None]
 
 
 def labelled_curve(curve: Curve, options: Options, names: Sequence[str]) -> xr.DataArray:
