@@ -14,6 +14,7 @@ from xr_spatialqr.models.fill import fill
 from xr_spatialqr.models.local import fit, quantile_surface
 from xr_spatialqr.models.slope import slope
 from xr_spatialqr.models.trend import detrend, trend
+from xr_spatialqr.models.varying import fit_varying
 from xr_spatialqr.raster.neighbours import neighbours
 
 Arguments = ParamSpec("Arguments")
@@ -48,6 +49,7 @@ class SpatialQuantileAccessor:
     fit = _forward(fit)
     cdf = _forward(cdf)
     select_bandwidth = _forward(select_bandwidth)
+    fit_varying = _forward(fit_varying)
     slope = _forward(slope)
     fill = _forward(fill)
     fit_additive = _forward(fit_additive)

@@ -17,6 +17,8 @@ from xr_spatialqr.models.local_window import Curve
 from xr_spatialqr.models.options import COMMON, Options, parse_options
 from xr_spatialqr.models.slices import slice_index
 from xr_spatialqr.models.surface import computed
+from xr_spatialqr.models.varying_design import sample_size, varying_design
+from xr_spatialqr.models.varying_fit import validate_samples
 from xr_spatialqr.notices import warn
 from xr_spatialqr.raster.design import Design
 from xr_spatialqr.raster.perslice import Step
@@ -72,10 +74,10 @@ def select_bandwidth(
     ('quantile', 'candidate')
     >>> model = dem.sqr.fit([0.1, 0.9], "w", bandwidth=choice.best)
     """
-    if regime is not None:
-        raise NotImplementedError("regime= belongs to fit_varying, which this version lacks.")
     parsed = parse_options("select_bandwidth", q, options, accepts=_OPTIONS, methods=_METHODS)
     folds = parse_folds(folds)
+    if regime is not None:
+        return _select_for_regime(da, given, regime, candidates, folds, parsed, options)
     design, parsed = _checked(da, given, parsed, options)
     widths = parse_candidates(candidates, design.names)
     samples = sample_of(design, parsed.sample, parsed.seed)
@@ -84,6 +86,24 @@ def select_bandwidth(
     start = partial(Search.of, parsed, widths, folds)
     curves = computed(samples.then(start, [Step(Search.losses, Search.curve)]), design, parsed)
     return as_dataset(curves, design.names, design, parsed, alike)
+
+
+def _select_for_regime(
+    da: xr.DataArray,
+    given: Any,
+    regime: Any,
+    candidates: Any,
+    folds: str | int,
+    options: Options,
+    rasters: Mapping[str, Any],
+) -> xr.Dataset:
+    design, varies = varying_design(da, given, regime, options, rasters)
+    names = design.names[-varies.layout.n_regime :]
+    widths = parse_candidates(candidates, names)
+    size = sample_size(design, varies, options, widths, "sample" in rasters)
+    curves = validate_samples(sample_of(design, size, options.seed), options, varies, widths, folds)
+    alike = not isinstance(candidates, Mapping)
+    return as_dataset(computed(curves, design, options), names, design, options, alike)
 
 
 def parse_folds(folds: Any) -> str | int:

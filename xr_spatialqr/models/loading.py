@@ -6,10 +6,12 @@ from xr_spatialqr.models.additive import AdditiveModel
 from xr_spatialqr.models.base import Model
 from xr_spatialqr.models.local import LocalModel
 from xr_spatialqr.models.storage import read_model
+from xr_spatialqr.models.varying import VaryingModel
 
 _FAMILIES: dict[str, type[Model]] = {
     "AdditiveModel": AdditiveModel,
     "LocalModel": LocalModel,
+    "VaryingModel": VaryingModel,
 }
 
 
