@@ -193,6 +193,11 @@ class AdditiveModel(Model):
             dataset.attrs["level"] = level
         return dataset
 
+    def _plot_fit(self, ax: Any) -> Any:
+        from xr_spatialqr.plot.additive import components
+
+        return components(self, ax)
+
     def _validation(self, fit: AdditiveFit) -> xr.DataArray | None:
         if self._options.bandwidth == "fixed":
             return None

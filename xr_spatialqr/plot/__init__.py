@@ -1,6 +1,7 @@
 """Figures of results. Importing this loads matplotlib."""
 
+from xr_spatialqr.plot.additive import autonormal
 from xr_spatialqr.plot.gaps import filled
 from xr_spatialqr.plot.maps import anomalies, bands
 
-__all__ = ["anomalies", "bands", "filled"]
+__all__ = ["anomalies", "autonormal", "bands", "filled"]
