@@ -102,7 +102,7 @@ def solve_planes(
     for at in range(first, stop):
         count = _find_window(leaves, scouts, points[at], widths, rule, space, report[at])
         if knot_gaps.size:
-            radius = 1.0001 * rule[2] * widths[0] * report[at, STRETCH]
+            radius = rule[2] * widths[0] * report[at, STRETCH]
             count = add_served_rows(
                 leaves, points[at], knot_gaps[at], radius, count, space[0], columns[1], space[3]
             )

@@ -122,7 +122,7 @@ def weigh_rows(
     return count
 
 
-@subroutine
+@kernel
 def add_served_rows(
     leaves: Leaves,
     point: Floats,
@@ -147,6 +147,7 @@ def add_served_rows(
         start, end = point[axis] - gaps_around[0, axis], point[axis] + gaps_around[1, axis]
         for leaf in range(n_leaves):
             scratch[leaf] += (low[leaf] >= end) | (high[leaf] <= start)
+    beyond = 1.0001 * radius * radius  # No row may be in the window twice.
     most, least = scratch[n_leaves:], scratch[n_leaves + LEAF :]
     squares = scratch[n_leaves + 2 * LEAF :]
     for leaf in range(n_leaves):
@@ -163,7 +164,7 @@ def add_served_rows(
         for i in range(LEAF):
             share, row = 1.0 - most[i] + least[i], leaf * LEAF + i
             rows[np.uint64(count)], weights[np.uint64(count)] = row, share
-            count += (share > 1e-4) & (squares[i] > radius * radius) & (prior[np.uint64(row)] > 0)
+            count += (share > 1e-4) & (squares[i] > beyond) & (prior[np.uint64(row)] > 0)
     return count
 
 

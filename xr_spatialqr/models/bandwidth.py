@@ -11,7 +11,7 @@ import xarray as xr
 
 from xr_spatialqr.core.selection import Floats
 from xr_spatialqr.models.base import labelled
-from xr_spatialqr.models.local import _checked
+from xr_spatialqr.models.local_options import checked
 from xr_spatialqr.models.local_search import Search, best_widths
 from xr_spatialqr.models.local_window import Curve
 from xr_spatialqr.models.options import COMMON, Options, parse_options
@@ -78,7 +78,7 @@ def select_bandwidth(
     folds = parse_folds(folds)
     if regime is not None:
         return _select_for_regime(da, given, regime, candidates, folds, parsed, options)
-    design, parsed = _checked(da, given, parsed, options)
+    design, parsed = checked(da, given, parsed, options)
     widths = parse_candidates(candidates, design.names)
     samples = sample_of(design, parsed.sample, parsed.seed)
     alike = parsed.same_units if candidates is None else not isinstance(candidates, Mapping)

@@ -8,9 +8,15 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from xr_spatialqr.models.local import _FIT_OPTIONS, METHODS, _check_exact_work, _checked, _fits
 from xr_spatialqr.models.local_distribution import CDF_ATTRS, with_kernel_values
 from xr_spatialqr.models.local_fit import LocalFit
+from xr_spatialqr.models.local_options import (
+    FIT_OPTIONS,
+    METHODS,
+    check_exact_work,
+    checked,
+    local_fits,
+)
 from xr_spatialqr.models.options import parse_options
 from xr_spatialqr.models.surface import Evaluates, computed, deferred
 from xr_spatialqr.raster.block import Block
@@ -22,7 +28,7 @@ from xr_spatialqr.stats.ladder import Ladder
 
 # The blend takes four levels at a time, so a ninth would cost as much as a twelfth.
 _LEVELS = (0.015, 0.06, 0.18, 0.39, 0.61, 0.82, 0.94, 0.985)
-_OPTIONS = (_FIT_OPTIONS | {"compute"}) - {"loss", "tuning"}
+_OPTIONS = (FIT_OPTIONS | {"compute"}) - {"loss", "tuning"}
 
 
 def cdf(da: xr.DataArray, value: Any = None, given: Any = "news", **options: Any) -> xr.DataArray:
@@ -67,12 +73,12 @@ def cdf(da: xr.DataArray, value: Any = None, given: Any = "news", **options: Any
     parsed = parse_options(
         "cdf", _LEVELS, options, accepts=_OPTIONS, methods=METHODS, one_bandwidth=True
     )
-    design, parsed = _checked(da, given, parsed, options)
+    design, parsed = checked(da, given, parsed, options)
     threshold = _parse_value(da, value)
-    _check_exact_work(design, parsed)
+    check_exact_work(design, parsed)
     if isinstance(threshold, xr.DataArray) and threshold.chunks is not None:
         design = replace(design, frame=replace(design.frame, lazy=True))
-    fits = _fits(design, parsed).then(_distribution_of)
+    fits = local_fits(design, parsed).then(_distribution_of)
     ready = computed(fits, design, parsed) if parsed.compute else deferred(fits, design)
     values = _probabilities(design, ready, threshold)
     result = as_raster(values, da, design.frame, scale="other", progress=parsed.progress)

@@ -1,22 +1,27 @@
 """Local quantile regression: Hallin, Lu and Yu (2009), equation 2.3."""
 
-import math
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xr_spatialqr.core.solver import MAX_PARAMETERS
 from xr_spatialqr.models.base import Model, span
+from xr_spatialqr.models.every_cell import on_every_cell
 from xr_spatialqr.models.local_distribution import distribution_at
-from xr_spatialqr.models.local_fit import LocalFit, LocalSurface, fit_samples
+from xr_spatialqr.models.local_fit import LocalFit, LocalSurface
 from xr_spatialqr.models.local_intervals import Confidence
+from xr_spatialqr.models.local_options import (
+    FIT_OPTIONS,
+    METHODS,
+    check_exact_work,
+    checked,
+    local_fits,
+)
 from xr_spatialqr.models.local_points import estimates_by_slice
-from xr_spatialqr.models.local_search import RULES, labelled_curve
+from xr_spatialqr.models.local_search import labelled_curve
 from xr_spatialqr.models.local_window import Curve
-from xr_spatialqr.models.options import COMMON, Options, parse_options, with_widths
+from xr_spatialqr.models.options import parse_options
 from xr_spatialqr.models.points import (
     NO_DATA,
     STATUS_ATTRS,
@@ -24,24 +29,14 @@ from xr_spatialqr.models.points import (
     parse_points,
     warn_of_status,
 )
-from xr_spatialqr.models.slices import slice_index
-from xr_spatialqr.models.surface import computed, deferred, prepare, surface
+from xr_spatialqr.models.surface import computed, deferred, surface
 from xr_spatialqr.raster.design import Design
-from xr_spatialqr.raster.given import listed
 from xr_spatialqr.raster.output import result_attrs
-from xr_spatialqr.raster.perslice import PerSlice
-from xr_spatialqr.raster.sample import sample_of
 from xr_spatialqr.stats.cloud import Window
 from xr_spatialqr.stats.double_kernel import fixed_bandwidth
 from xr_spatialqr.stats.knots import KnotTable
 from xr_spatialqr.stats.whitening import Whitening
 
-MAX_COVARIATES = MAX_PARAMETERS - 1
-MAX_EXACT_CELLS = 10_000_000
-
-METHODS = ("local-linear", "local-constant", "double-kernel", "linear")
-
-_FIT_OPTIONS = COMMON | {"exact", "spacing", "response_bandwidth"}
 _ESTIMATES = ("estimate", "gradient", "n_eff", "status")
 _INTERVALS = ("stderr", "lower", "upper", "gradient_stderr")
 _OWN_DIMS = ("quantile", "covariate")
@@ -94,7 +89,7 @@ class LocalModel(Model):
         wanted = None if level is None else Confidence(float(level), errors)
         names = (*_ESTIMATES, *(() if wanted is None else _INTERVALS))
         where = parse_points(points, spec.names, {*names, *self._slices.dims, *_OWN_DIMS})
-        by_slice = estimates_by_slice(self._fits, where.values, wanted)
+        by_slice = estimates_by_slice(on_every_cell(self._fits, self._design), where.values, wanted)
         results = [arrays and _in_shape(arrays, where.shape) for arrays in by_slice]
         plain = ("quantile", *where.dims)
         dims = {name: (*plain, "covariate") if "gradient" in name else plain for name in names}
@@ -163,7 +158,7 @@ class LocalModel(Model):
         return distribution_at("pdf", self._spec, self._slices, self._fits, points, values)
 
     def _surface(self, design: Design) -> xr.DataArray:
-        _check_exact_work(design, self._options)
+        check_exact_work(design, self._options)
         fits = [fit and fit.slim() for fit in self._fits_for(design)]
         return surface(design, fits, self._options)
 
@@ -264,10 +259,10 @@ def fit(
     >>> model.predict().dims
     ('quantile', 'y', 'x')
     """
-    design, parsed = _checked(
-        da, given, parse_options("fit", q, options, accepts=_FIT_OPTIONS, methods=METHODS), options
+    design, parsed = checked(
+        da, given, parse_options("fit", q, options, accepts=FIT_OPTIONS, methods=METHODS), options
     )
-    fits = computed(_fits(design, parsed), design, parsed)
+    fits = computed(local_fits(design, parsed), design, parsed)
     return LocalModel._from_fits(design, parsed, fits)
 
 
@@ -299,44 +294,13 @@ def quantile_surface(
     >>> round(float(((dem < low) | (dem > high)).mean()), 1)
     0.1
     """
-    accepts = _FIT_OPTIONS | {"compute"}
+    accepts = FIT_OPTIONS | {"compute"}
     parsed = parse_options("quantile_surface", q, options, accepts=accepts, methods=METHODS)
-    design, parsed = _checked(da, given, parsed, options)
-    _check_exact_work(design, parsed)
-    fits = _fits(design, parsed, slim=True)
+    design, parsed = checked(da, given, parsed, options)
+    check_exact_work(design, parsed)
+    fits = local_fits(design, parsed, slim=True)
     ready = computed(fits, design, parsed) if parsed.compute else deferred(fits, design)
     return surface(design, ready, parsed)
-
-
-def _checked(
-    da: xr.DataArray, given: Any, options: Options, rasters: Mapping[str, Any]
-) -> tuple[Design, Options]:
-    design = prepare(da, given, options, rasters)
-    if len(design.names) > MAX_COVARIATES:
-        raise ValueError(
-            f"There are {len(design.names)} covariates, and the limit is {MAX_COVARIATES}. "
-            "Give fewer, or treat them as a curve with fit_functional."
-        )
-    options = replace(options, same_units=not any(isinstance(i, tuple) for i in listed(given)))
-    options = with_widths(options, design.names, slice_index(design), ("auto", *RULES))
-    if options.bandwidth == "yu-jones" and options.loss != "check":
-        raise ValueError(
-            f"bandwidth='yu-jones' is a rule for quantiles, not loss={options.loss!r}. Use 'cv'."
-        )
-    return design, options
-
-
-def _fits(design: Design, options: Options, slim: bool = False) -> PerSlice:
-    return fit_samples(sample_of(design, options.sample, options.seed), options, slim=slim)
-
-
-def _check_exact_work(design: Design, options: Options) -> None:
-    cells = math.prod(design.frame.shape)
-    if options.exact and options.method != "linear" and cells > MAX_EXACT_CELLS:
-        raise ValueError(
-            f"exact=True would solve at {cells:,} cells, and the limit is {MAX_EXACT_CELLS:,}. "
-            "Drop it, or call fit(exact=True) and predict on a window."
-        )
 
 
 def _in_shape(arrays: dict[str, Any], shape: tuple[int, ...]) -> dict[str, Any]:

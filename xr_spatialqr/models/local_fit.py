@@ -109,15 +109,24 @@ class Draft:
 
 def fit_samples(samples: PerSlice, options: Options, *, slim: bool = False) -> PerSlice:
     """Defer a LocalFit for each slice's sample; with `slim`, only what evaluates it."""
-    return samples.then(partial(start_draft, options), steps_of(options, slim))
+    steps = [*_window_steps(options), Step(_solve_knots, partial(_finish, slim))]
+    return samples.then(partial(start_draft, options), steps)
 
 
-def steps_of(options: Options, slim: bool = False) -> list[Step]:
-    """List the steps that turn a Draft into a fit."""
-    solve = Step(_solve_knots, partial(_finish, slim))
+def draft_samples(samples: PerSlice, options: Options) -> PerSlice:
+    """Defer a Draft for each slice's sample, with its windows and knots settled."""
+    return samples.then(partial(start_draft, options), _window_steps(options))
+
+
+def finish_draft(draft: Draft, slim: bool) -> LocalFit | LocalSurface:
+    """Solve at all the knots of a settled Draft in one go."""
+    return _finish(slim, draft, [_solve_knots(draft, 0, parts=1)])
+
+
+def _window_steps(options: Options) -> list[Step]:
     if options.bandwidth in RULES and options.method != "linear":
-        return [Step(_try_widths, _choose_widths), solve]
-    return [Step(_validate, _choose), solve] if _is_adaptive(options) else [solve]
+        return [Step(_try_widths, _choose_widths)]
+    return [Step(_validate, _choose)] if _is_adaptive(options) else []
 
 
 def start_draft(options: Options, sample: Sample) -> Draft:
@@ -162,8 +171,8 @@ def _choose_widths(draft: Draft, results: list[Any]) -> Draft:
     return replace(draft, curve=judged, search=None).with_windows(windows)
 
 
-def _solve_knots(draft: Draft, part: int) -> tuple[Floats, int] | None:
-    knots = np.array_split(tour(draft.axes)[1], PARTS, axis=1)[part]
+def _solve_knots(draft: Draft, part: int, parts: int = PARTS) -> tuple[Floats, int] | None:
+    knots = np.array_split(tour(draft.axes)[1], parts, axis=1)[part]
     windows = tuple(
         replace(window, gaussian_reach=min(window.gaussian_reach, _KNOT_GAUSSIAN_REACH))
         for window in draft.windows

@@ -82,11 +82,7 @@ class LocalRows:
         for _, run in itertools.groupby(range(len(windows)), lambda level: windows[level].key):
             levels = list(run)
             problem = self.problem._replace(levels=self.problem.levels[levels])
-            window = windows[levels[0]]
-            if self.response_kernel is None:
-                shared = self.cloud.planes(window, problem, places, centres, knot_gaps)
-            else:
-                shared = self.response_kernel.planes(self.cloud, window, problem.levels, places)
+            shared = self._solve(windows[levels[0]], problem, places, centres, knot_gaps)
             found += [
                 shared._replace(coefficients=shared.coefficients[:, i], flags=shared.flags[:, i])
                 for i in range(len(levels))
@@ -123,15 +119,32 @@ class LocalRows:
         estimates = np.empty((len(self.atoms), self.problem.levels.size))
         for number, atom in enumerate(self.atoms):
             covariates, response, weights = atom.in_float64()
-            nothing, middle = covariates[:0], np.sort(response)[atom.size // 2]
-            cloud = Cloud.of(nothing, nothing, response - middle, weights, atom.sites)
-            fitted = cloud.planes(Window("uniform", 1.0), self.problem, *[nothing[:, :1]] * 2)
-            points[number], estimates[number] = (
-                covariates[:, 0],
-                fitted.coefficients[0, :, 0] + middle,
+            middle = float(np.sort(response)[atom.size // 2])
+            fitted = self._solve_atom(
+                atom, atom_cloud(response - middle, weights, atom.sites), middle
             )
+            points[number] = covariates[:, 0]
+            estimates[number] = fitted.coefficients[0, :, 0] + middle
         return points, estimates
 
     def rows_near(self, window: Window, point: Floats, stretch: float) -> tuple[Integers, Floats]:
         """Give the rows of `sample` that were weighed at one point, and their weights."""
         return self.cloud.rows_near(window, self.kernel_space(point[:, None])[:, 0], stretch)
+
+    def _solve(
+        self, window: Window, problem: Problem, points: Floats, centres: Floats, gaps: Floats | None
+    ) -> Planes:
+        if self.response_kernel is not None:
+            return self.response_kernel.planes(self.cloud, window, problem.levels, points)
+        return self.cloud.planes(window, problem, points, centres, gaps)
+
+    def _solve_atom(self, atom: Sample, cloud: Cloud, middle: float) -> Planes:
+        return cloud.planes(
+            Window("uniform", 1.0), self.problem, np.empty((0, 1)), np.empty((0, 1))
+        )
+
+
+def atom_cloud(response: Floats, weights: Floats, sites: Integers) -> Cloud:
+    """Index rows that all have the same covariates."""
+    nothing = np.empty((0, sites.size))
+    return Cloud.of(nothing, nothing, response, weights, sites)

@@ -116,4 +116,5 @@ def _candidates(rows: LocalRows, options: Options) -> Floats:
     """Keep the shares that put a few rows for each term beyond the outermost quantile."""
     tail = max(min(options.levels[0], 1 - options.levels[-1]), 0.02)
     enough = _SHARES * rows.cloud.size >= _ROWS_PER_TERM * rows.n_terms / tail
+    enough[-1] &= len(rows.ordered) <= 2  # On more axes it would take thousands of knots.
     return _SHARES[: max(int(enough.sum()), 1) if len(rows.ordered) else 1]

@@ -85,6 +85,12 @@ class PerSlice:
         objects[numbers] = compute(self.array, lazy_input=self.frame.lazy, progress=progress)
         return list(objects)
 
+    def compute_one(self, slice_number: int, progress: bool | None = None) -> Any:
+        """Run only the tasks that one slice needs."""
+        place = int(np.argmax(np.concatenate(_slice_groups(self.frame)) == slice_number))
+        one = self.array[place : place + 1]
+        return compute(one, lazy_input=self.frame.lazy, progress=progress)[0]
+
 
 def per_slice(frame: Frame, objects: Sequence[Any]) -> PerSlice:
     """Put one object for each slice into a graph."""

@@ -11,7 +11,7 @@ from xr_spatialqr.core.losses import CHECK
 from xr_spatialqr.core.planes import N_EFF, ROWS, STRETCH, WIDENED, solve_planes
 from xr_spatialqr.core.selection import Floats, Integers
 from xr_spatialqr.core.solver import make_scratch
-from xr_spatialqr.core.weights import KERNELS, LEAF, Leaves, weigh_rows
+from xr_spatialqr.core.weights import KERNELS, LEAF, Leaves, add_served_rows, weigh_rows
 
 # An adaptive radius is the distance to this many scouts, which are evenly spaced rows.
 _SCOUT_RANK = 48
@@ -130,7 +130,7 @@ class Cloud:
             np.empty(capacity, np.int64),
             np.empty((n_terms, capacity)),
             np.empty((3, capacity)),
-            np.empty(capacity // LEAF + 3 * LEAF),
+            _leaf_scratch(capacity),
             np.empty(scouts.shape[1]),
             np.empty(n_axes),
         )
@@ -151,19 +151,23 @@ class Cloud:
 
     def rows_near(self, window: Window, point: Floats, stretch: float) -> tuple[Integers, Floats]:
         """Give the sample's rows in the window that `planes` used at a point, and their weights."""
+        rows, weights = self.own_rows_near(window, point, stretch)
+        return self.order[rows], weights
+
+    def own_rows_near(
+        self, window: Window, point: Floats, stretch: float, knot_gaps: Floats | None = None
+    ) -> tuple[Integers, Floats]:
+        """Do as `rows_near` does, but number the rows as `records` has them."""
         rows, weights = np.empty(len(self.records) + 1, np.int64), np.empty(len(self.records) + 1)
+        leaves, point, widths = self._leaves(), _for_kernel(point), self._widths(window) * stretch
+        shape, out = KERNELS.index(window.kernel), (rows, weights, _leaf_scratch(rows.size))
         count = weigh_rows(
-            self._leaves(),
-            _for_kernel(point),
-            1 / (self._widths(window) * stretch),
-            window.widths is None,
-            KERNELS.index(window.kernel),
-            window.reach,
-            rows,
-            weights,
-            np.empty(rows.size // LEAF + LEAF),
+            leaves, point, 1 / widths, window.widths is None, shape, window.reach, *out
         )
-        return self.order[rows[:count]], weights[:count] * self.leaves[3][rows[:count]]
+        if knot_gaps is not None and knot_gaps.size:
+            radius = window.reach * widths[0]
+            count = add_served_rows(leaves, point, _for_kernel(knot_gaps), radius, count, *out)
+        return rows[:count], weights[:count] * self.leaves[3][rows[:count]]
 
     def has_rows_within(self, points: Floats, distance: float) -> NDArray[np.bool_]:
         """Tell, for each of (axis, point), whether some row lies within a distance of it."""
@@ -190,6 +194,10 @@ class Cloud:
         leaf, place = np.divmod(((np.arange(count) + 0.5) * self.size / count).astype(int), LEAF)
         rank = int(np.clip(np.ceil(share * count), 1, count))
         return _for_kernel(self.leaves[0][leaf, :, place].T), rank
+
+
+def _leaf_scratch(n_rows: int) -> Floats:
+    return np.empty(n_rows // LEAF + 3 * LEAF)
 
 
 def _for_kernel(array: NDArray[Any]) -> Floats:

@@ -35,7 +35,7 @@ def influence_of(
     """Work out scores and bread, for a design whitened so that Σ w x x' is the identity."""
     if loss == CHECK:
         return _check_influence(design, residuals, weights, tau)
-    score, curvature = _derivatives(residuals, loss, tau, tuning)
+    score, curvature = derivatives(residuals, loss, tau, tuning)
     bread = (design * (weights * curvature)) @ design.T
     if loss in (HUBER, PSEUDO_HUBER):
         # Few rows may lie in the quadratic part, or none.
@@ -44,7 +44,8 @@ def influence_of(
     return Influence(score, bread, np.zeros_like(score))
 
 
-def _derivatives(residuals: Array, loss: int, tau: float, tuning: float) -> tuple[Array, Array]:
+def derivatives(residuals: Array, loss: int, tau: float, tuning: float) -> tuple[Array, Array]:
+    """Give ψ and ψ' of a smooth loss, whose threshold is `tuning`."""
     if loss == SQUARED:
         return residuals, np.ones_like(residuals)
     if loss == EXPECTILE:
