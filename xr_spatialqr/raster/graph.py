@@ -185,8 +185,10 @@ def _chunked(stored: Any, frame: Frame) -> dask.array.Array:
     chunks = frame.stored_chunks
     shape = tuple(sum(sizes) for sizes in chunks)
     if not isinstance(stored, dask.array.Array):
+        if not frame.lazy:
+            return _viewed(stored, frame)
         # A lazy result must not change when the user's array does, so from_array copies it.
-        stored = dask.array.from_array(stored, -1) if frame.lazy else _viewed(stored, frame)
+        stored = dask.array.from_array(stored, -1)
     own = [c if n == full else (1,) for c, n, full in zip(chunks, stored.shape, shape, strict=True)]
     return dask.array.broadcast_to(stored.rechunk(tuple(own)), shape, chunks)
 
@@ -200,7 +202,7 @@ def _viewed(stored: NDArray[Any], frame: Frame) -> dask.array.Array:
     for index in np.ndindex(*map(len, chunks)):
         view = whole[tuple(slice(e[i], e[i + 1]) for e, i in zip(edges, index, strict=True))]
         tasks[name, *index] = DataNode((name, *index), view)
-    return dask.array.Array(tasks, name, chunks, dtype=stored.dtype)
+    return dask.array.Array(tasks, name, chunks, meta=np.empty((0,) * whole.ndim, stored.dtype))
 
 
 def _map_chunk(
