@@ -27,7 +27,7 @@ from xr_spatialqr.core.solver import NOT_CONVERGED, minimise
 
 CHECK, SQUARED, EXPECTILE, HUBER, PSEUDO_HUBER = range(5)
 
-_MAD_TO_DEVIATION = 1.482602218505602
+MAD_TO_DEVIATION = 1.482602218505602
 # A column is dropped if the earlier ones explain all but this share of its sum of squares.
 _UNEXPLAINED = 1e-13
 
@@ -60,7 +60,7 @@ def _robust_scale(
     for k in range(design.shape[0]):
         for i in range(n):
             terms += weights[i] * abs(design[k, i] * beta[k])
-    return _MAD_TO_DEVIATION * median if median * total > 1e-13 * terms else 0.0
+    return MAD_TO_DEVIATION * median if median * total > 1e-13 * terms else 0.0
 
 
 @leaf
