@@ -5,12 +5,14 @@ from typing import Any as _Any
 
 from xr_spatialqr import accessor as _accessor  # noqa: F401
 from xr_spatialqr.models.additive import AdditiveModel
+from xr_spatialqr.models.functional import FunctionalModel
 from xr_spatialqr.models.loading import load
 from xr_spatialqr.models.local import LocalModel
 from xr_spatialqr.models.varying import VaryingModel
 
 __all__ = [
     "AdditiveModel",
+    "FunctionalModel",
     "LocalModel",
     "VaryingModel",
     "datasets",

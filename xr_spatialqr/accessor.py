@@ -11,6 +11,7 @@ from xr_spatialqr.models.autonormal import autonormal
 from xr_spatialqr.models.bandwidth import select_bandwidth
 from xr_spatialqr.models.cdf import cdf
 from xr_spatialqr.models.fill import fill
+from xr_spatialqr.models.functional import fit_functional
 from xr_spatialqr.models.local import fit, quantile_surface
 from xr_spatialqr.models.slope import slope
 from xr_spatialqr.models.trend import detrend, trend
@@ -54,3 +55,4 @@ class SpatialQuantileAccessor:
     fill = _forward(fill)
     fit_additive = _forward(fit_additive)
     autonormal = _forward(autonormal)
+    fit_functional = _forward(fit_functional)

@@ -4,12 +4,14 @@ import os
 
 from xr_spatialqr.models.additive import AdditiveModel
 from xr_spatialqr.models.base import Model
+from xr_spatialqr.models.functional import FunctionalModel
 from xr_spatialqr.models.local import LocalModel
 from xr_spatialqr.models.storage import read_model
 from xr_spatialqr.models.varying import VaryingModel
 
 _FAMILIES: dict[str, type[Model]] = {
     "AdditiveModel": AdditiveModel,
+    "FunctionalModel": FunctionalModel,
     "LocalModel": LocalModel,
     "VaryingModel": VaryingModel,
 }
