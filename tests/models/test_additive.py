@@ -108,7 +108,7 @@ def test_bands_cover_the_true_component(q):
     stack = xr.concat([nonlinear_field((40, 40), seed=seed) for seed in range(25)], "draw")
     found = fit(stack, q, bandwidth=0.35).components({"north": POINTS}, level=0.9, replicates=100)
     truth = np.sin(found.x) - np.sin(stack[:, :-1, 1:]).mean(("y", "x"))
-    assert 0.8 < ((found.lower <= truth) & (truth <= found.upper)).mean() < 0.97
+    assert 0.86 < ((found.lower <= truth) & (truth <= found.upper)).mean() < 0.97
 
 
 def test_seed_fixes_the_band(field):
@@ -168,6 +168,9 @@ def test_meuse_sites_are_weighted_by_how_well_their_neighbours_lie(data_file):
     weights = np.exp(-0.5 * (distance.sum(axis=0) / 200) ** 2)
     assert model.components().intercept == pytest.approx(np.average(zinc, weights=weights))
     assert xr.corr(model.predict(), zinc) > 0.5
+    for narrow in (1, 10):
+        with pytest.raises(ValueError, match="site_bandwidth is so narrow"):
+            fit(zinc, None, "ns", dims=("x", "y"), site_bandwidth=narrow)
 
 
 def test_own_weights_multiply_those_of_the_sites(field):

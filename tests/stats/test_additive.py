@@ -125,13 +125,13 @@ def test_recorded_moments_are_those_of_literal_wild_bootstrap_refits():
     nodes, fit = fitted(cells, bandwidth=0.9)
     mean = predicted(nodes, fit, cells.covariates)
     noise = np.random.default_rng(0).standard_normal((300, mean.size)) * (cells.response - mean)
-    refits = np.array(
-        [
-            fitted(cells._replace(response=mean + e), bandwidth=0.9)[1].components[0]
-            for e in np.concatenate([noise, -noise[:5]])
-        ]
-    )
-    np.testing.assert_allclose(refits[:300].std(axis=0), np.diag(fit.covariance) ** 0.5, rtol=0.12)
+    fits = [
+        fitted(cells._replace(response=mean + e), bandwidth=0.9)[1]
+        for e in np.concatenate([noise, -noise[:5]])
+    ]
+    refits, biases = np.array([(one.components[0], one.bias[0]) for one in fits]).swapaxes(0, 1)
+    spread = (refits - biases)[:300].std(axis=0)
+    np.testing.assert_allclose(spread, np.diag(fit.covariance) ** 0.5, rtol=0.12)
     # Opposite multipliers cancel, and leave the expectation.
     expected = (refits[:5] + refits[300:]).mean(axis=0) / 2
     np.testing.assert_allclose(expected - fit.components[0], fit.bias[0], atol=1e-6)

@@ -132,9 +132,23 @@ def _with_site_weights(design: Design, bandwidth: float | None) -> Design:
         return design
     da, frame = design.response, design.frame
     weights = xr.DataArray(site_weights(design.misplacement, bandwidth), dims=frame.grid_dims)
+    if bandwidth is not None:
+        _check_enough_weight(weights.values, design)
     if design.weights is not None:
         weights = decoded(design.weights.broadcast_like(da).transpose(*da.dims), frame) * weights
     return replace(design, weights=weights)
+
+
+def _check_enough_weight(weights: Floats, design: Design) -> None:
+    """Refuse a site bandwidth so narrow that the few best-placed sites would make the whole fit."""
+    assert design.misplacement is not None
+    least = len(design.names) + 2
+    if weights.size >= least and weights.sum() ** 2 < least * (weights**2).sum():
+        raise ValueError(
+            f"site_bandwidth is so narrow that fewer than {least} of the {weights.size} sites "
+            "carry weight. It is in the coordinates' unit, and the default here is "
+            f"{design.misplacement.sum(axis=0).mean():.3g}."
+        )
 
 
 class AdditiveModel(Model):
@@ -154,8 +168,8 @@ class AdditiveModel(Model):
             default, 64 values across each covariate's range. Beyond it, curves go on straight.
         level : float, optional
             Such as 0.95: add the pointwise wild-bootstrap band (3.14) of Lu et al. (2007). It is
-            corrected for bias, so it need not be centred on the estimate. The fit's ``seed``
-            fixes the draws.
+            corrected for bias, so it need not be centred on the estimate, and its width includes
+            the noise of that correction. The fit's ``seed`` fixes the draws.
         replicates : int, default 200
             Bootstrap replicates.
 

@@ -138,9 +138,14 @@ def bootstrap_moments(
 
     A refit is `operator` times its loads, whose mean is `gram` times the components and whose
     covariance is `scatter`, the marginals weighted by squared residuals.
+
+    Interval (3.14) is centred on the estimate less its estimated bias, which is noisy too. So the
+    covariance is that of a refit corrected in the same way. With the plain refit's, as in the
+    paper, a 95% band covers under 90% however many cells there are.
     """
     bias = (operator @ (gram @ components.ravel())).reshape(components.shape) - components
-    return bias, operator @ scatter @ operator.T
+    corrected = 2 * operator - operator @ gram @ operator
+    return bias, corrected @ scatter @ corrected.T
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,9 @@
 """Pointwise bands for additive components: (3.13) and (3.14) of Lu et al. (2007).
 
 A bootstrap sample multiplies each residual by a standard normal number. Backfitting is linear in
-the response, so the refitted components are exactly normal, with the bias and covariance that the
-fit records. A replicate is drawn from that law, at a cost that is free of the number of cells.
+the response, so the refitted components are exactly normal, before and after their correction for
+bias. A replicate is drawn from the law that the fit records, at a cost that is free of the number
+of cells.
 """
 
 import numpy as np
