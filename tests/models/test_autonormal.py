@@ -99,6 +99,15 @@ def test_each_slice_is_tested_by_itself():
     assert result.pvalue[2].isnull()
 
 
+def test_blank_slices_of_a_scan_do_not_stop_the_rest():
+    field = autonormal_field((20, 20), theta=(0.1, 0.1))
+    scan = xr.concat([0 * field, field, field.where((field.x < 5) & (field.y < 5))], "z")
+    with pytest.warns(UserWarning, match="2 of 3 slices are left NaN.*must vary"):
+        result = scan.sqr.autonormal(replicates=9)
+    assert result.pvalue.isnull().values.tolist() == [True, False, True]
+    assert result.pvalue[1] == field.sqr.autonormal(replicates=9).pvalue
+
+
 @pytest.mark.parametrize(
     ("values", "message"),
     [(np.ones((9, 9)), "must vary along both axes"), (np.eye(4), "5 cells of each")],

@@ -22,7 +22,13 @@ from xr_spatialqr.notices import warn
 from xr_spatialqr.raster.design import Design
 from xr_spatialqr.raster.execute import map_tasks
 from xr_spatialqr.raster.sample import sample_of
-from xr_spatialqr.stats.autonormal import Coding, Scheme, refit_simulations, summarise
+from xr_spatialqr.stats.autonormal import (
+    Coding,
+    Scheme,
+    UnidentifiedError,
+    refit_simulations,
+    summarise,
+)
 from xr_spatialqr.stats.marginals import Floats
 from xr_spatialqr.stats.wild_bootstrap import batches
 
@@ -53,7 +59,8 @@ def autonormal(
     Under the scheme, (4.6) of Lu et al. (2007), a cell given all others is normal with standard
     deviation σ and mean α + θ_y (north + south − 2α) + θ_x (east + west − 2α). The estimates come
     from the coding method. Statistic (4.4) is compared with its values on exact simulations of
-    the fitted scheme. Each slice of a stack is tested by itself, in memory.
+    the fitted scheme. Each slice of a stack is tested by itself, in memory; one that is blank, or
+    nearly so, gets NaN and a warning.
 
     Parameters
     ----------
@@ -91,7 +98,7 @@ def autonormal(
     design = _checked(prepare(da, _STENCIL, options, {"where": where}))
     samples = computed(sample_of(design, None, seed), design, options)
     fits = fit_samples(design, options, samples)
-    tests = [None if fit is None else _test(fit, design, options, replicates) for fit in fits]
+    tests = _test_slices(fits, design, options, replicates)
     _warn_if_not_stationary([test for test in tests if test is not None])
 
     coords = {"dimension": [design.frame.y, design.frame.x], "covariate": list(design.names)}
@@ -117,6 +124,24 @@ def _checked(design: Design) -> Design:
             f"{cells:,}. Select a window in which the raster looks stationary."
         )
     return design
+
+
+def _test_slices(
+    fits: list[AdditiveFit | None], design: Design, options: Options, replicates: int
+) -> list[dict[str, NDArray[Any]] | None]:
+    """Test each slice. The blank ones at the ends of a scan must not stop the rest."""
+    tests, refusals = [], []
+    for fit in fits:
+        try:
+            tests.append(None if fit is None else _test(fit, design, options, replicates))
+        except UnidentifiedError as refusal:
+            tests.append(None)
+            refusals.append(refusal)
+    if refusals and not any(tests):
+        raise ValueError(str(refusals[0]))
+    if refusals:
+        warn(f"{len(refusals)} of {len(tests)} slices are left NaN. In the first: {refusals[0]}")
+    return tests
 
 
 def _test(

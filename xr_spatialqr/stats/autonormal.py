@@ -18,6 +18,10 @@ _MARGIN = 16
 _LEAST_CELLS = 5
 
 
+class UnidentifiedError(ValueError):
+    """The cells are too few, or too much alike, to fit the scheme."""
+
+
 class Scheme(NamedTuple):
     """A fitted scheme (4.6), and statistic (4.4) of its residuals."""
 
@@ -53,7 +57,7 @@ class Coding:
         colour = (row + column) % 2
         counts = np.bincount(colour, minlength=2)
         if counts.min() < _LEAST_CELLS:
-            raise ValueError(
+            raise UnidentifiedError(
                 f"The coding method needs {_LEAST_CELLS} cells of each chessboard colour that "
                 f"have a value and all four neighbours; there are {counts[0]} and {counts[1]}. "
                 "Use a larger or less gappy raster."
@@ -94,7 +98,7 @@ def _regress(table: Floats) -> Floats:
     deviations = table - means[:, None]
     products = deviations @ deviations.T
     if not np.linalg.det(products[:2, :2]) > 1e-12 * products[0, 0] * products[1, 1]:
-        raise ValueError(
+        raise UnidentifiedError(
             "The auto-normal coefficients cannot be told apart: the sums north + south and "
             "east + west are constant or proportional. The raster must vary along both axes; "
             "mask any value that is wildly out of range."
