@@ -14,6 +14,7 @@ from xr_spatialqr.models.fill import fill
 from xr_spatialqr.models.local import fit
 
 _TAIL = 0.01
+_NOTABLE_TIES = 0.02
 
 
 @dataclass(frozen=True)
@@ -39,15 +40,19 @@ def _count_coverage(
     # Every comparison with NaN is false, so cells that lack either side count nowhere.
     at_or_below = [np.count_nonzero(observed <= quantile) for quantile in quantiles]
     scored = at_or_below[highest] + np.count_nonzero(observed > quantiles[highest])
-    inside = at_or_below[highest] - np.count_nonzero(observed < quantiles[lowest])
-    return np.array([scored, inside, *at_or_below])
+    below = np.count_nonzero(observed < quantiles[lowest])
+    inside, tied = at_or_below[highest] - below, at_or_below[lowest] - below
+    return np.array([scored, inside, tied, *at_or_below])
 
 
 def _report_coverage(counts: np.ndarray, *, q: Sequence[float]) -> str:
-    inside, *at_or_below = counts[1:] / max(1, counts[0])
+    inside, tied, *at_or_below = counts[1:] / max(1, counts[0])
     shares = ", ".join(f"{s:.1%} for q={level:g}" for level, s in zip(q, at_or_below, strict=True))
-    band = f"{inside:.1%} inside the {100 * (max(q) - min(q)):.4g}% band; " if len(q) > 1 else ""
-    return f"Coverage of {counts[0]:,} cells, in sample: {band}at or below: {shares}"
+    band = f" {inside:.1%} inside the {100 * (max(q) - min(q)):.4g}% band" if len(q) > 1 else ""
+    lines = [f"Coverage of {counts[0]:,} cells, in sample:{band}", f"  at or below: {shares}"]
+    if tied > _NOTABLE_TIES:
+        lines.append(f"  ties raise these: {tied:.1%} of the cells equal their lowest quantile")
+    return "\n".join(lines)
 
 
 def anomaly(da: xr.DataArray, q: Sequence[float], **options: Any) -> Outcome:
