@@ -24,6 +24,7 @@ class Nodata:
     lowest: float = -np.inf
     highest: float = np.inf
     unsigned: bool = False  # Classic NetCDF stores unsigned integers as signed ones.
+    range_in_doubt: bool = False  # The values were computed, so the range may be another array's.
 
     def decode(self, stored: NDArray[Any], out: NDArray[Any]) -> None:
         """Write `stored` into the float array `out`."""
@@ -37,17 +38,32 @@ class Nodata:
                 tests.append((out >= ends[0]) & (out <= ends[1]))
             else:
                 tests.append(stored == fill)
-        if self.lowest > -np.inf:
-            tests.append(out < np.float64(self.lowest))
-        if self.highest < np.inf:
-            tests.append(out > np.float64(self.highest))
         for missing in tests:
             if missing.any():
                 np.copyto(out, np.nan, where=missing)
+        if self._has_range:
+            self._hide_out_of_range(out)
+
+    @property
+    def _has_range(self) -> bool:
+        return self.lowest > -np.inf or self.highest < np.inf
+
+    def _hide_out_of_range(self, values: NDArray[Any]) -> None:
+        outside = (values < np.float64(self.lowest)) | (values > np.float64(self.highest))
+        if not outside.any():
+            return
+        np.copyto(values, np.nan, where=outside)
+        # Only the cells can tell whether the doubt matters, so a task gives this warning.
+        if self.range_in_doubt:
+            warn(
+                f"Cells outside the valid range {self.lowest:g} to {self.highest:g} count as "
+                "missing. On computed floats that range may be stale; if so, remove valid_range, "
+                "valid_min and valid_max from .attrs."
+            )
 
     def __str__(self) -> str:
         parts = ["NaN", "±inf", *(f"{fill:g}" for fill in self.fills)]
-        if self.lowest > -np.inf or self.highest < np.inf:
+        if self._has_range:
             parts.append(f"values outside the valid range {self.lowest:g} to {self.highest:g}")
         return ", ".join(parts)
 
@@ -77,16 +93,21 @@ def nodata_of(da: xr.DataArray) -> Nodata:
         span = 256**da.dtype.itemsize
         fills = tuple(fill % span for fill in fills)
         lowest, highest = (end % span if np.isfinite(end) else end for end in (lowest, highest))
-    return Nodata(fills, lowest, highest, unsigned)
+    return Nodata(fills, lowest, highest, unsigned, _is_computed(da))
 
 
 def warn_if_stale(da: xr.DataArray) -> None:
     """Warn of a fill value of 0 on computed floats; xarray keeps attributes through arithmetic."""
-    if 0 in nodata_of(da).fills and da.dtype.kind == "f" and "source" not in da.encoding:
+    if 0 in nodata_of(da).fills and _is_computed(da):
         warn(
             f"The fill value of {label_of(da)} is 0, so cells that are exactly 0 count as missing. "
             "On computed floats that attribute may be stale; if so, remove it from .attrs."
         )
+
+
+def _is_computed(da: xr.DataArray) -> bool:
+    """Arithmetic keeps the attributes but drops the encoding, which names the file."""
+    return da.dtype.kind == "f" and "source" not in da.encoding
 
 
 def _numbers(value: Any) -> list[float]:
