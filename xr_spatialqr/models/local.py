@@ -31,6 +31,8 @@ from xr_spatialqr.models.points import (
 )
 from xr_spatialqr.models.surface import computed, deferred, surface
 from xr_spatialqr.raster.design import Design
+from xr_spatialqr.raster.memory import check_result_fits
+from xr_spatialqr.raster.nodata import float_type
 from xr_spatialqr.raster.output import result_attrs
 from xr_spatialqr.stats.cloud import Window
 from xr_spatialqr.stats.double_kernel import fixed_bandwidth
@@ -298,6 +300,7 @@ def quantile_surface(
     parsed = parse_options("quantile_surface", q, options, accepts=accepts, methods=METHODS)
     design, parsed = checked(da, given, parsed, options)
     check_exact_work(design, parsed)
+    check_result_fits(design.frame, parsed.written_order.size, float_type(da.dtype))
     fits = local_fits(design, parsed, slim=True)
     ready = computed(fits, design, parsed) if parsed.compute else deferred(fits, design)
     return surface(design, ready, parsed)

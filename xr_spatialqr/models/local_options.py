@@ -20,7 +20,7 @@ from xr_spatialqr.raster.perslice import PerSlice
 from xr_spatialqr.raster.sample import sample_of
 
 MAX_COVARIATES = MAX_PARAMETERS - 1
-MAX_EXACT_CELLS = 10_000_000
+MAX_EXACT_SOLVES = 30_000_000
 
 METHODS = ("local-linear", "local-constant", "double-kernel", "linear")
 
@@ -55,9 +55,10 @@ def local_fits(design: Design, options: Options, slim: bool = False) -> PerSlice
 
 def check_exact_work(design: Design, options: Options) -> None:
     """Refuse a solve at every cell of a raster that is too large for it."""
-    cells = math.prod(design.frame.shape)
-    if options.exact and options.method != "linear" and cells > MAX_EXACT_CELLS:
+    cells, levels = math.prod(design.frame.shape), options.levels.size
+    if options.exact and options.method != "linear" and cells * levels > MAX_EXACT_SOLVES:
         raise ValueError(
-            f"exact=True would solve at {cells:,} cells, and the limit is {MAX_EXACT_CELLS:,}. "
+            f"exact=True would solve {levels} quantiles at {cells:,} cells, and the limit is "
+            f"{MAX_EXACT_SOLVES:,} solves. "
             "Drop it, or call fit(exact=True) and predict on a window."
         )

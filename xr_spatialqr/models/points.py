@@ -17,6 +17,7 @@ from xr_spatialqr.raster.execute import map_tasks
 from xr_spatialqr.stats.sandwich import ERRORS
 
 MAX_POINTS = 1_000_000
+MAX_SOLVES = 200_000_000
 
 NO_DATA, COLLINEAR, WIDENED, UNSOLVED, NO_INTERVAL = 1, 2, 4, 8, 16
 STATUS_ATTRS = {
@@ -95,6 +96,11 @@ def over_points(
     """
     fitted = [number for number, fit in enumerate(fits) if fit is not None]
     n_points = points.shape[1]
+    if (total := len(fitted) * n_points * solves) > MAX_SOLVES:
+        raise ValueError(
+            f"{n_points:,} points would cost as much as {total:,} solves, and the limit is "
+            f"{MAX_SOLVES:,}. Ask for fewer points, quantiles or slices, or for no interval."
+        )
     # The pieces depend on the points alone, so a slice's result does not depend on the others.
     n_pieces = int(np.clip(n_points * solves // _SOLVES_IN_A_TASK, 1, min(_MOST_TASKS, n_points)))
     pieces = list(itertools.product(fitted, np.array_split(points, n_pieces, axis=1)))

@@ -1,5 +1,6 @@
 """Read every form of `given` into a flat list of stencils and named rasters."""
 
+import math
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -8,6 +9,9 @@ import xarray as xr
 
 from xr_spatialqr.raster.layers import on_grid_of
 from xr_spatialqr.raster.stencils import Stencil, is_offset
+
+# No model takes so many covariates, and listing millions of them would take hours.
+MAX_LISTED = 10_000
 
 
 class Covariate(NamedTuple):
@@ -65,6 +69,11 @@ def _split(da: xr.DataArray, name: str, values: xr.DataArray) -> list[Covariate]
     if values.sizes.get("band") == 1 and "band" not in da.dims:
         values = values.isel(band=0, drop=True)
     listing = [dim for dim in values.dims if dim not in da.dims]
+    if (count := math.prod(values.sizes[dim] for dim in listing)) > MAX_LISTED:
+        raise ValueError(
+            f"{name!r} lists {count:,} covariates along {listing}, which the response lacks, and "
+            f"the limit is {MAX_LISTED:,}. If that is its grid, rename it to match {da.dims}."
+        )
     labels = [values[dim].to_index() for dim in listing]
     return [
         Covariate(

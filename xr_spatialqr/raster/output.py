@@ -8,6 +8,7 @@ import xarray as xr
 
 from xr_spatialqr.raster.execute import in_memory
 from xr_spatialqr.raster.frame import Frame
+from xr_spatialqr.raster.memory import check_result_fits
 from xr_spatialqr.raster.nodata import FILL_ATTRS, RANGE_ATTRS
 
 # "value" is on the input's scale, "difference" is one value minus another, "other" is neither.
@@ -60,6 +61,7 @@ def as_raster(
             f"Select along it, or rename it with .rename({clash[0]}=...)."
         )
     if not frame.lazy and not isinstance(values, np.ndarray):
+        check_result_fits(frame, values.size // like.size, values.dtype)
         values = in_memory(values, progress)
     coords = like.drop_vars(list(lead), errors="ignore").coords
     result = xr.DataArray(

@@ -1,5 +1,6 @@
 """The one sampler: of the cells that may train, those with the smallest hashes."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,6 +13,7 @@ from xr_spatialqr.core.hashing import cells_hashed_below, site_hash, stream_of
 from xr_spatialqr.raster.block import Block
 from xr_spatialqr.raster.design import Columns, Design
 from xr_spatialqr.raster.graph import reduce_blocks
+from xr_spatialqr.raster.memory import check_fits
 from xr_spatialqr.raster.perslice import PerSlice
 
 
@@ -64,6 +66,10 @@ class Sample:
 
 def sample_of(design: Design, size: int | None, seed: int) -> PerSlice:
     """Defer a Sample of at most `size` rows for each slice; None where no cell may train."""
+    rows = min(math.prod(design.frame.slice_shape), size or math.inf)
+    what = f"A sample of {rows:,} cells with {len(design.names):,} covariates"
+    # Fits work in float64, on the covariates, the response, the weight and the site.
+    check_fits(what, 8 * rows * (len(design.names) + 3), "Give a smaller sample, or fit a part.")
     reading, columns = design.reading(training=True)
     draw = partial(_draw, columns, size, seed, design.places())
     return reduce_blocks(reading, draw, partial(merge_samples, size, seed))
