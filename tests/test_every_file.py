@@ -4,7 +4,9 @@ The expected result comes from cells that rasterio, netCDF4 or nibabel decoded, 
 """
 
 import functools
+import re
 import warnings
+from contextlib import ExitStack
 
 import netCDF4
 import numpy as np
@@ -13,14 +15,10 @@ import rasterio
 import rioxarray
 import xarray as xr
 
-import xr_spatialqr  # noqa: F401
+from tests.methods import GIVEN, METHODS, SAMPLE, Q, assert_same, result_or_refusal
 from xr_spatialqr.__main__ import main
 from xr_spatialqr.files import jobs
 
-Q = [0.1, 0.9]
-# Two neighbours fix both axes' directions, and keep a few hundred fits quick.
-GIVEN = "ne"
-SAMPLE = 1600
 GEOTIFFS = [
     "RGB.byte.tif",
     "L7_ETMs.tif",
@@ -42,6 +40,14 @@ NETCDFS = {
     "uwnd_mean.nc": "uwnd",
     "awkward/curvilinear_lake_st_clair.nc": "wvh",
 }
+SLOW = pytest.mark.slow
+# These have no trait that the others lack.
+PLAIN = ("landsat8_zion_b4.tif", "sentinel2_l2a_29RKH_red_nir.tif", "L7_ETMs.tif")
+every_geotiff = pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=SLOW if name in PLAIN else ()) for name in GEOTIFFS]
+)
+# A ramp, for one, has no auto-normal scheme.
+FAIR_REFUSALS = {"autonormal": "cannot be told apart"}
 
 
 @pytest.fixture(autouse=True)
@@ -60,12 +66,6 @@ def plain_surface(cells, *, south_up=False):
     """The surface of bare cells whose last two axes are y and x."""
     flip = slice(None, None, -1 if south_up else 1)
     return surface(xr.DataArray(cells[..., flip, :])).values[..., flip, :]
-
-
-def assert_same(found, expected):
-    """Equal, but for the rounding of float32."""
-    found = np.reshape(np.asarray(found), expected.shape)
-    np.testing.assert_allclose(found, expected, rtol=2e-6, atol=1e-4 * np.nanstd(expected))
 
 
 def geotiff_cells(path, *, masks):
@@ -91,7 +91,14 @@ def shore(cells, size=40):
     return min(windows, key=lambda window: abs(np.isfinite(cells[window]).sum() - 0.75 * size**2))
 
 
-@pytest.mark.parametrize("name", GEOTIFFS)
+@functools.cache
+def first_band_and_shore(path):
+    cells = geotiff_cells(path, masks=True)[0]
+    window = shore(cells)
+    return cells[window].copy(), window
+
+
+@every_geotiff
 def test_geotiff_gives_one_result_however_it_is_opened(data_file, name):
     cells = {masks: geotiff_cells(data_file(name), masks=masks)[0] for masks in (False, True)}
     rows, columns = shore(cells[True])
@@ -118,7 +125,7 @@ def test_netcdf_gives_one_result_however_it_is_opened(data_file, name, variable)
                 assert_same(surface(file[variable][:1]), expected)
 
 
-@pytest.mark.parametrize("name", GEOTIFFS)
+@every_geotiff
 def test_command_on_geotiff_equals_the_surface_of_its_cells(data_file, tmp_path, name):
     cells = geotiff_cells(data_file(name), masks=True)[-1]
     with rasterio.open(data_file(name)) as source:
@@ -129,7 +136,13 @@ def test_command_on_geotiff_equals_the_surface_of_its_cells(data_file, tmp_path,
             assert_same(written.read(), plain_surface(cells))
 
 
-@pytest.mark.parametrize(("name", "variable"), NETCDFS.items())
+@pytest.mark.parametrize(
+    ("name", "variable"),
+    [
+        pytest.param(*pair, marks=SLOW if pair[1] in ("tas", "uwnd") else ())
+        for pair in NETCDFS.items()
+    ],
+)
 def test_command_on_netcdf_equals_the_surface_of_its_cells(data_file, tmp_path, name, variable):
     cells, south_up = netcdf_cells(data_file(name), variable)
     options = ["--given", GIVEN, "--q", "0.1,0.9", "--variable", variable]
@@ -138,6 +151,7 @@ def test_command_on_netcdf_equals_the_surface_of_its_cells(data_file, tmp_path, 
     assert_same(written, plain_surface(cells, south_up=south_up))
 
 
+@SLOW
 def test_command_on_nifti_equals_the_surface_of_its_voxels(data_file, tmp_path):
     nibabel = pytest.importorskip("nibabel")
     path = data_file("mr_t1_studyforrest.nii.gz")
@@ -164,68 +178,73 @@ def test_file_with_nothing_to_fit_is_refused_with_the_cause(data_file, tmp_path,
     assert not list(tmp_path.iterdir())
 
 
-@pytest.fixture(scope="module")
-def scene(data_file):
-    """Whole numbers from 1 to 127 with a hole, which every type can hold, and their surface."""
-    cells = geotiff_cells(data_file("L7_ETMs.tif"), masks=False)[2, 100:130, 100:136].clip(1, 127)
-    cells[10:14, 5:12] = np.nan
-    return cells, plain_surface(cells)
-
-
-@pytest.mark.parametrize(
-    ("dtype", "marker", "attrs"),
-    [
-        *((kind, 0, {"_FillValue": 0}) for kind in ("u1", "i1", ">u2", "u4", ">i4", "u8", "i8")),
-        *((kind, np.nan, {}) for kind in ("f2", "f4", ">f4", ">f8", np.longdouble)),
-        ("i2", -9999, {"_FillValue": -9999}),
-        ("f4", -3.4e38, {"_FillValue": -3.4e38}),
-        ("f4", np.finfo("f4").min, {"_FillValue": -3.4e38}),
-        ("f4", 1e20, {"missing_value": 1e20}),
-        ("f8", np.inf, {}),
-        ("i2", 32767, {"valid_range": np.int16([0, 255])}),
-        ("i2", -1, {"valid_min": 0}),
-    ],
-)
-def test_type_and_nodata_marker_do_not_matter(scene, dtype, marker, attrs):
-    cells, expected = scene
-    stored = np.where(np.isnan(cells), marker, cells).astype(dtype)
-    assert_same(surface(xr.DataArray(stored, attrs=attrs)), expected)
-
-
-def test_boolean_cells_are_zeros_and_ones(scene):
-    bright = scene[0] > np.nanmedian(scene[0])
-    np.testing.assert_allclose(plain_surface(bright), plain_surface(bright * 1.0), atol=1e-5)
-
-
-def test_layout_in_memory_does_not_matter(scene):
-    cells, expected = scene
-    read_only = cells.copy()
-    read_only.flags.writeable = False
-    for stored in (read_only, np.asfortranarray(cells), cells.repeat(3, axis=1)[:, ::3]):
-        assert_same(surface(xr.DataArray(stored)), expected)
-
-
-@pytest.mark.parametrize(
-    ("y", "x"),
-    [("Y", "X"), ("lat", "lon"), ("LATITUDE", "Longitude"), ("rlat", "rlon"), ("Row", "COL")],
-)
-def test_names_order_and_direction_of_axes_do_not_matter(scene, y, x):
-    cells, expected = scene
-    da = xr.DataArray(cells, {y: -np.arange(30.0), x: np.arange(36.0)})
-    result = surface(da[::-1].T)
-    assert result.dims == ("quantile", x, y)
-    assert_same(result.transpose(..., y, x)[:, ::-1], expected)
-    assert_same(surface(da.drop_vars([y, x]).T).transpose(..., y, x), expected)
-
-
 def test_values_scaled_by_hand_are_not_scaled_again(data_file):
     with rioxarray.open_rasterio(data_file("awkward/scaled_modis_red.tif"), masked=True) as raw:
         expected = raw.sqr.quantile_surface(Q, GIVEN).values * 1e-4
         assert_same((raw * 1e-4).sqr.quantile_surface(Q, GIVEN), expected)
 
 
-def test_result_follows_values_changed_in_place(scene):
-    da = xr.DataArray(scene[0].copy())
-    surface(da)
-    da.values += 100
-    assert_same(surface(da) - 100, scene[1])
+def assert_like_plain_cells(name, opened, cells):
+    """Compare a method on one opened slice with the method on its decoded cells alone."""
+    grid, coords = opened[0].dims[-2:], opened[0].coords
+    plain = xr.DataArray(cells, {dim: coords[dim].values for dim in grid if dim in coords}, grid)
+    expected = result_or_refusal(name, plain)
+    for da in opened:
+        found = result_or_refusal(name, da)
+        if isinstance(expected, str) or isinstance(found, str):
+            assert (type(found), type(expected)) == (str, str), (found, expected)
+            assert re.search(FAIR_REFUSALS.get(name, "$^"), found), found
+            continue
+        scale, offset = da.attrs.get("scale_factor", 1), da.attrs.get("add_offset", 0)
+        assert_same(METHODS[name].moved(found, scale, offset), expected)
+        if set(plain.dims) <= set(found.dims):
+            assert found.rio.crs == da.rio.crs
+
+
+@SLOW
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("method", METHODS)
+@every_geotiff
+def test_every_method_on_every_geotiff(data_file, name, method):
+    cells, (rows, columns) = first_band_and_shore(data_file(name))
+    ways = [{"mask_and_scale": True, "chunks": 70}]
+    # Only masked=True reads an alpha band or an internal mask.
+    ways += [{"masked": name in ("awkward/alpha_band.tif", "awkward/internal_mask.tif")}]
+    with ExitStack() as files:
+        whole = [files.enter_context(rioxarray.open_rasterio(data_file(name), **w)) for w in ways]
+        assert_like_plain_cells(method, [da[:1, rows, columns] for da in whole], cells)
+
+
+@SLOW
+@pytest.mark.filterwarnings("ignore::UserWarning", "ignore::xarray.SerializationWarning")
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(("name", "variable"), NETCDFS.items())
+def test_every_method_on_every_netcdf(data_file, name, variable, method):
+    cells = netcdf_cells(data_file(name), variable)[0]
+    first = (slice(1),) * (cells.ndim - 2)
+    cells = cells[(0,) * len(first)]
+    window = shore(cells)
+    with ExitStack() as files:
+        ways = [{"chunks": -1}, {"decode_cf": False}]
+        whole = [files.enter_context(xr.open_dataset(data_file(name), **way)) for way in ways]
+        opened = [file[variable][(*first, *window)] for file in whole]
+        assert_like_plain_cells(method, opened, cells[window])
+
+
+@SLOW
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("method", METHODS)
+def test_every_method_on_the_edge_of_a_head(data_file, method):
+    nibabel = pytest.importorskip("nibabel")
+    cells = nibabel.load(data_file("mr_t1_studyforrest.nii.gz")).dataobj[68, 10:50, 80:120]
+    assert_like_plain_cells(method, [xr.DataArray(cells)], cells.astype(float))
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_every_method_refuses_a_file_of_nodata(data_file, method):
+    with rioxarray.open_rasterio(data_file("awkward/all_nodata.tif")) as da:
+        found = result_or_refusal(method, da[:1, :20, :20])
+    if method in ("neighbours", "slope"):  # They fit nothing across cells.
+        assert found.isnull().all()
+    else:
+        assert re.search("(no|too few) valid cell", found)

@@ -65,7 +65,9 @@ def test_no_arguments_writes_the_mr_slice_and_a_figure(capsys):
         "x": 256,
     }
     assert Path("mr_slice_quantiles.png").read_bytes().startswith(b"\x89PNG")
-    assert re.search(r"LocalModel.*Coverage.*ties.*Wrote .* in [\d.]+ s", capsys.readouterr().out, re.S)
+    assert re.search(
+        r"LocalModel.*Coverage.*ties.*Wrote .* in [\d.]+ s", capsys.readouterr().out, re.S
+    )
 
 
 def test_output_and_printed_coverage_are_those_of_the_library(heights, capsys):
