@@ -26,3 +26,8 @@ def __getattr__(name: str) -> _Any:
     if name in ("datasets", "plot"):
         return _importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    # The layers are importable, but they are not the API.
+    return [*__all__, *(name for name in globals() if name.startswith("__"))]
