@@ -53,7 +53,8 @@ def knot_count(rows: LocalRows, windows: tuple[Window, ...]) -> float:
     # A fixed bandwidth asks for the paper's estimator, which the blend should follow closely.
     narrowest = min(windows, key=lambda window: np.log(np.asarray(window.widths)).sum())
     narrowest = replace(narrowest, gaussian_reach=2.0)
-    probes = rows.sample.covariates[:, :: max(rows.sample.size // 16, 1)].astype(float)
+    order, step = np.argsort(rows.sample.covariates[0]), max(rows.sample.size // 16, 1)
+    probes = rows.sample.covariates[:, order[step // 2 :: step]].astype(float)
     reached = [rows.rows_near(narrowest, point, 1.0)[0].size for point in probes.T]
     return min(8 * density * rows.cloud.size / max(float(np.median(reached)), 1.0), 4000)
 
