@@ -41,7 +41,7 @@ def _find_window(
     """Weigh the rows around `point`, stretching the widths until enough of them count."""
     radial, shape, reach, rank, fewest = rule
     rows, _, columns, gaps, squares, inverse = space
-    stretch = 1.0
+    stretch = report[STRETCH] or 1.0  # The caller may have found the radius already.
     if rank:
         # A little beyond the scout, so that rows tied with it are all inside.
         stretch = max(1.001 * nearest_radius(scouts, point, rank, squares), _LEAST_RADIUS)

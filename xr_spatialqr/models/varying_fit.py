@@ -21,6 +21,8 @@ from xr_spatialqr.stats.varying_validation import regime_splits, window_loss
 _KNOTS_IN_RADIUS = {1: 8.0, 2: 2.5}
 _ROWS_PER_PARAMETER = 8.0  # Beyond the outermost quantile, in the narrowest automatic window.
 _MOST_CANDIDATES = 8
+# On imagery the intercept follows the texture, so validation would narrow a window without end.
+_LEAST_SHARE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -128,7 +130,8 @@ def _start(
 def _shares(data: Regression, options: Options) -> list[float]:
     """List shares of the rows, from all of them down to the fewest that can carry a fit."""
     tail = max(min(options.levels[0], 1 - options.levels[-1]), 0.1)
-    least = min(_ROWS_PER_PARAMETER * data.n_parameters / tail / data.response.size, 0.5)
+    least = _ROWS_PER_PARAMETER * data.n_parameters / tail / data.response.size
+    least = min(max(least, _LEAST_SHARE), 0.5)
     count = min(int(np.ceil(-np.log(least) / np.log(3))) + 1, _MOST_CANDIDATES)
     return np.geomspace(1.0, least, count).tolist()
 

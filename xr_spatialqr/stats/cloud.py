@@ -15,6 +15,8 @@ from xr_spatialqr.core.weights import KERNELS, LEAF, Leaves, add_served_rows, we
 
 # An adaptive radius is the distance to this many scouts, which are evenly spaced rows.
 _SCOUT_RANK = 48
+# With more scouts and points than these, a tree finds the radii sooner than a scan for each.
+_MANY_SCOUTS, _MANY_POINTS = 8000, 100
 # An adaptive Gaussian has this many standard deviations in its radius.
 _GAUSSIAN_IN_RADIUS = 2.5
 # Rows times solves in one call of the kernel, so that Ctrl-C is soon seen.
@@ -124,6 +126,9 @@ class Cloud:
         n_axes, capacity = len(points), len(self.records) + 8
         scouts, rank = self._scouts(window.share)
         fewest = min(window.fewest, 0.5 * np.count_nonzero(self.leaves[3]))
+        report = np.zeros((n_points, 4))
+        if scouts.shape[1] > _MANY_SCOUTS and n_points > _MANY_POINTS:
+            report[:, STRETCH], rank = _radii_by_tree(scouts, points, rank), 0
         shape = KERNELS.index(window.kernel)
         rule = (window.widths is None, shape, window.reach, rank, float(fewest))
         space = (
@@ -136,7 +141,7 @@ class Cloud:
         )
         levels = _for_kernel(problem.levels)
         coefficients = np.zeros((n_points, levels.size, n_terms))
-        flags, report = np.zeros((n_points, levels.size), np.int64), np.zeros((n_points, 4))
+        flags = np.zeros((n_points, levels.size), np.int64)
         data = (self._leaves(), _for_kernel(self.records), scouts, self._widths(window), rule)
         gaps = np.empty((0, 0, 0)) if knot_gaps is None else _for_kernel(knot_gaps)
         places = (_for_kernel(points.T), _for_kernel(centres.T), gaps)
@@ -194,6 +199,14 @@ class Cloud:
         leaf, place = np.divmod(((np.arange(count) + 0.5) * self.size / count).astype(int), LEAF)
         rank = int(np.clip(np.ceil(share * count), 1, count))
         return _for_kernel(self.leaves[0][leaf, :, place].T), rank
+
+
+def _radii_by_tree(scouts: Floats, points: Floats, rank: int) -> Floats:
+    """Give the adaptive radii that `solve_planes` would find."""
+    from scipy.spatial import KDTree
+
+    tree = KDTree(scouts.T, 32, compact_nodes=False, balanced_tree=False)
+    return np.maximum(1.001 * tree.query(points.T, [rank])[0][:, 0], 1e-6)
 
 
 def _leaf_scratch(n_rows: int) -> Floats:
