@@ -1,5 +1,6 @@
 import dask
 import numpy as np
+import pandas as pd
 import pytest
 import rioxarray
 import xarray as xr
@@ -9,6 +10,9 @@ from scipy.optimize import linprog
 import xr_spatialqr as sqr
 from xr_spatialqr.datasets import gaussian_field
 from xr_spatialqr.models.points import COLLINEAR, NO_DATA
+from xr_spatialqr.stats import varying_validation
+from xr_spatialqr.stats.cloud import Problem, Window
+from xr_spatialqr.stats.varying import Layout, Regression
 
 
 def fields(size=40, count=3, smoothness=0, seed=0):
@@ -173,7 +177,7 @@ def test_intervals_cover_under_dependence_where_independent_ones_do_not():
                 (found.lower.values <= [[0, 0, 0], [-1, 0, 1]])
                 & (found.upper.values >= [[0, 0, 0], [-1, 0, 1]])
             )
-    assert 0.89 < np.mean(covered["spatial"]) < 0.995  # 180 intervals; the benchmark has 2,400.
+    assert 0.89 < np.mean(covered["spatial"]) < 0.995  # 180 intervals; the benchmark has 4,800.
     assert np.mean(covered["independent"]) < 0.7
 
 
@@ -275,3 +279,77 @@ def test_figures_have_a_labelled_panel_for_each_coefficient():
 def test_bad_input_is_named(regime, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         curved(12)[0].sqr.fit_varying(0.5, "w", regime, **options)
+
+
+def test_on_irregular_sites_coefficients_equal_equation_2_2(data_file):
+    meuse = pd.read_csv(data_file("meuse.csv")).to_xarray().set_coords(["x", "y"])
+    z, at = np.log(meuse.zinc), {"y": 331_000, "x": 179_500}
+    model = z.sqr.fit_varying(0.4, meuse.dist, ("y", "x"), dims=("y", "x"), bandwidth=1500)
+    weights = bump(z.y, at["y"], 1500) * bump(z.x, at["x"], 1500)
+    expected = equation_2_2(z, [meuse.dist], [z.y, z.x], at.values(), weights, 0.4)
+    np.testing.assert_allclose(model.coefficients(at).estimate, expected, rtol=1e-6)
+    by_site = model.coefficients().estimate
+    np.testing.assert_allclose(model.predict(), by_site[0] + by_site[1] * meuse.dist)
+    dots = model.plot(ax=Figure().subplots(1, 2))[0].collections[-1].get_offsets()
+    assert set(map(tuple, dots.tolist())) == set(zip(z.x.values, z.y.values, strict=True))
+
+
+def test_a_detrended_fit_ignores_a_plane_and_adds_it_back():
+    z, x, u = curved()
+    plain, tilted = (
+        each.sqr.fit_varying(0.5, {"a": x}, {"u": u}, detrend=12, bandwidth=1).predict()
+        for each in (z, z + 3 * z.x)
+    )
+    np.testing.assert_allclose(tilted - 3 * z.x, plain, atol=1e-5)
+
+
+def test_sample_none_keeps_every_cell_or_says_that_there_are_too_many():
+    z = gaussian_field((330, 330), smoothness=0)
+    options = {"method": "linear", "sample": None}
+    assert "108,570" in repr(z.chunk(200).sqr.fit_varying(0.5, "w", "x", **options))
+    huge = xr.DataArray(dask.array.ones((4000, 4000)), dims=("y", "x"))
+    with pytest.raises(ValueError, match="Set sample to"):
+        huge.sqr.fit_varying(0.5, "w", "x", **options)
+
+
+def test_maps_warn_where_there_is_no_interval():
+    z, red, _ = mapped(2)
+    model = z.sqr.fit_varying(0.5, {"red": red}, ("y", "x"))
+    with pytest.warns(UserWarning, match="too few cells for an interval"):
+        assert model.coefficients(level=0.9).stderr.isnull().all()
+
+
+def test_validation_with_a_regime_refuses_the_double_kernel():
+    with pytest.raises(ValueError, match="takes no regime"):
+        curved(12)[0].sqr.select_bandwidth(0.5, "w", regime="x", method="double-kernel")
+
+
+@pytest.fixture(scope="module")
+def large_map():
+    z, red, _ = mapped(400)
+    positions = np.indices(z.shape).reshape(2, -1)
+    rows, response = np.vstack([red.values.ravel(), positions]), z.values.ravel()
+    data = Regression.of(Layout(2, True, True), rows, response, np.ones(z.size), np.arange(z.size))
+    return data, positions, Problem(0, np.array([0.5]), 1.0)
+
+
+def test_many_narrow_windows_have_the_radii_that_each_has_alone(large_map):
+    data, _, problem = large_map
+    points, window = data.regime[:, ::1201], Window("epanechnikov", share=0.001)
+    many, few = (data.solve(window, problem, some) for some in (points, points[:, :5]))
+    np.testing.assert_allclose(many.stretch[:5], few.stretch)
+    np.testing.assert_allclose(many.coefficients[:5], few.coefficients)
+
+
+@pytest.mark.parametrize("share", [0.3, 0.005])
+def test_the_short_cuts_of_validation_leave_its_loss_alone(large_map, share, monkeypatch):
+    data, positions, problem = large_map
+    splits = varying_validation.regime_splits(positions, "blocks", 0, True)
+    task = data, Window("epanechnikov", share=share, fewest=32), problem, splits
+    quick = varying_validation.window_loss(*task)
+    monkeypatch.setattr(varying_validation, "_AMPLE_ROWS", np.inf)
+    monkeypatch.setattr(
+        varying_validation, "_corners", lambda axes, _: np.ones(axes[0].size * axes[1].size, bool)
+    )
+    tolerance = 0.02 if share > 0.1 else 1e-9  # Only the wide window is thinned.
+    np.testing.assert_allclose(quick, varying_validation.window_loss(*task), rtol=tolerance)

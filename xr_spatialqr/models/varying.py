@@ -219,8 +219,8 @@ def fit_varying(da: xr.DataArray, q: Any, given: Any, regime: Any, **options: An
         ``"auto"`` is adaptive, and ``"cv"`` fixed; both are chosen on held-out blocks. A number,
         a dict by regime variable or a DataArray by quantile is in the regime's own units.
     sample : int or None, optional
-        The most cells that the fit keeps; None keeps all, in memory. By default 100,000, and for
-        a regime of coordinates as many as its windows need.
+        The most cells that the fit keeps; None keeps all, in memory, up to 8 million. By default
+        100,000, and for a regime of coordinates as many as its windows need.
     **options
         `dims`, `pool`, `boundary`, `spacing`, `loss`, `tuning`, `kernel`, `detrend`, `where`,
         `weights`, `seed` and `progress`, as in `fit`.

@@ -23,6 +23,7 @@ from xr_spatialqr.models.points import (
     over_points,
 )
 from xr_spatialqr.models.varying_fit import VaryingFit, problem_of, regression_of
+from xr_spatialqr.notices import warn
 from xr_spatialqr.raster.block import Block
 from xr_spatialqr.raster.design import Columns, Design
 from xr_spatialqr.raster.graph import map_blocks
@@ -221,6 +222,11 @@ def _errors_at_knots(fit: VaryingFit, options: Options, interval: Interval) -> t
         work, [fit], points, solves_per_point(options, interval), options.progress
     )
     assert found is not None
+    if lacking := np.count_nonzero(found["status"] & NO_INTERVAL):
+        warn(
+            f"{lacking} of {found['status'].size} windows have too few cells for an interval, so "
+            "it is NaN around them. Widen the bandwidth, or give fewer covariates."
+        )
     stderr, half = found["stderr"], found["upper"] - found["estimate"]
     return (along, axes, stderr.swapaxes(0, 1)), (along, axes, half.swapaxes(0, 1))
 

@@ -28,6 +28,8 @@ def varying_design(
 ) -> tuple[Design, Regime]:
     """Check the inputs. Rasters in the regime are detrended with the rest; coordinates are not."""
     names = _coordinate_names(regime)
+    if options.method == "double-kernel":
+        raise ValueError("The double kernel takes no regime. Drop method=, or drop regime=.")
     if not list(listed(given)):
         raise ValueError("given is empty. Pass a raster or a stencil; with none, use trend.")
     if not names and not _holds_rasters(regime):
@@ -89,13 +91,18 @@ def sample_size(
 
     `asked` says that the user has set `sample`, which then stands.
     """
+    cells = math.prod(design.frame.slice_shape)
+    if options.sample is None and cells > _MOST_CELLS:
+        raise ValueError(
+            f"With a regime, sample=None holds every cell in memory; there are {cells:,}, and the "
+            f"limit is {_MOST_CELLS:,}. Set sample to the number of cells to keep."
+        )
     if regime.bounds is None or options.method == "linear":
         return options.sample
     if widths is not None:
         _check_resolution(regime, options, widths)
     if asked or options.sample is None:
         return options.sample
-    cells = math.prod(design.frame.slice_shape)
     if widths is None:
         return max(options.sample, min(cells // 4, _AUTOMATIC_MAP_CELLS))
     windows = float(np.prod(np.maximum(_widths_across(regime, options, widths) / 2, 1)))

@@ -16,7 +16,7 @@ from xr_spatialqr.plot.maps import draw_map
 from xr_spatialqr.stats.cloud import Window
 from xr_spatialqr.stats.varying import WHOLE
 
-_CURVE_POINTS, _MAP_POINTS = 41, 300
+_CURVE_POINTS, _MAP_POINTS, _MOST_SITES = 41, 300, 2000
 
 
 def plot_coefficients(model: VaryingModel, ax: Any) -> NDArray[Any]:
@@ -55,6 +55,7 @@ def _curves(model: VaryingModel, fit: VaryingFit, ax: Any) -> NDArray[Any]:
         )
         panel.set(title=model._terms[term], xlabel=style.label(model._spec.covariates[-1]))
         panel.set_ylabel(_label(model, term))
+        panel.tick_params(labelbottom=True)
     axes[0].legend(fontsize="small")
     return axes
 
@@ -76,6 +77,9 @@ def _maps(model: VaryingModel, fit: VaryingFit, ax: Any) -> NDArray[Any]:
     coords = {n: (n, g, v.attrs) for n, g, v in zip(names, grid, variables, strict=True)}
     values = blended_grid(fit, grid)
     n_levels, n_terms = values.shape[:2]
+    # The colours span the values where there are data, not those extrapolated far from any.
+    places = fit.sample.covariates[-2:, :: max(fit.sample.size // _MOST_SITES, 1)]
+    served = tuple(np.searchsorted(g[:-1], along) for g, along in zip(grid, places, strict=True))
     axes = style.panels(ax, n_levels * n_terms, columns=min(n_terms, 4), size=(4.6, 3.9))
     for panel, (level, term) in zip(axes, np.ndindex(n_levels, n_terms), strict=True):
         field = xr.DataArray(values[level, term], coords, names)
@@ -83,8 +87,11 @@ def _maps(model: VaryingModel, fit: VaryingFit, ax: Any) -> NDArray[Any]:
         title = model._terms[term] + (
             "" if options.q is None else f", q = {options.levels[level]:g}"
         )
-        low, high = style.central_range(field, 0.98)
+        low, high = style.central_range(values[level, term][served], 0.98)
         draw_map(panel, field, title, _label(model, term), vmin=low, vmax=high, cmap="viridis")
+        if fit.sample.places is not None and fit.sample.size <= _MOST_SITES:
+            across, up = places if fit.regime.x_first else places[::-1]
+            panel.scatter(across, up, s=6, c="white", edgecolors="black", linewidths=0.4)
         if not fit.regime.layout.isotropic:
             panel.set_aspect("auto")
     return axes
