@@ -195,6 +195,18 @@ def test_slices_have_trends_of_their_own_and_an_empty_one_warns(bandwidth):
         stack[1].sqr.trend(bandwidth)
 
 
+@pytest.mark.parametrize(("shape", "bandwidth"), [((20, 30), 3), ((300, 310), 40)])
+def test_a_deferred_trend_reports_an_empty_slice_when_it_is_computed(shape, bandwidth):
+    stack = raster((2, *shape)).rename(z="time")
+    stack[1] = np.nan
+    lazy = stack.chunk(time=1, x=20).sqr.trend(bandwidth, compute=False)
+    with pytest.warns(UserWarning, match="of 2 slices are left NaN"):
+        assert lazy.isnull().all(["y", "x"]).values.tolist() == [False, True]
+    lazy = stack[1].chunk().sqr.detrend(bandwidth, compute=False)
+    with pytest.raises(ValueError, match="no valid cell"):
+        lazy.compute()
+
+
 @pytest.mark.parametrize(("bandwidth", "compute"), [(3, True), (40, False)])
 def test_nothing_is_computed_early(bandwidth, compute):
     da = raster((300, 310))
@@ -220,10 +232,12 @@ def test_where_hides_cells_from_the_trend_but_not_from_the_result(bandwidth):
     xr.testing.assert_allclose(result, da - da.where(seen).sqr.trend(bandwidth))
 
 
-def test_cells_beyond_the_kernel_are_nan_with_a_warning():
+@pytest.mark.parametrize("lazy", [False, True])
+def test_cells_beyond_the_kernel_are_nan_with_a_warning(lazy):
     da = raster((20, 60), holes=0)
+    da = da.chunk(x=15) if lazy else da
     with pytest.warns(UserWarning, match="wider bandwidth"):
-        result = da.sqr.trend(5, kernel="epanechnikov", where=da.x < 20)
+        result = da.sqr.trend(5, kernel="epanechnikov", where=da.x < 20).compute()
     assert result[:, :20].notnull().all()
     assert result[:, 30:].isnull().all()
 

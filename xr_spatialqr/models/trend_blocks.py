@@ -61,9 +61,9 @@ class TrendJob:
         else:
             tables = summaries.then(_as_it_is, [Step(partial(_solve_part, self._smoothers), _join)])
         if not self.compute:
-            return tables
+            return tables.checked(partial(self._blanks.in_tables, counted=False))
         results = tables.compute()
-        self._report(np.array([(np.isnan(t).all(), np.isnan(t).any()) for t in results]))
+        self._blanks.in_tables(results)
         return results
 
     def trend(self, tables: Tables) -> xr.DataArray:
@@ -81,6 +81,15 @@ class TrendJob:
     def _layers(self) -> tuple[Layer, ...]:
         rasters = (self.da,) if self.where is None else (self.da, self.where)
         return tuple(layer_of(self.frame, raster) for raster in rasters)
+
+    @cached_property
+    def _blanks(self) -> "_Blanks":
+        reason = (
+            f"no valid cell in {label_of(self.da)} to take a trend from: {nodata_of(self.da)} "
+            "count as missing. Check the nodata value, and any where=."
+        )
+        masked = self.where is not None
+        return _Blanks(None if self.for_fit else reason, self.frame.n_slices, masked)
 
     @cached_property
     def _recipes(self) -> tuple[Recipe, ...]:
@@ -101,6 +110,8 @@ class TrendJob:
             (0,) if self.q is None else np.unique(self.q, return_inverse=True)[1].ravel().tolist()
         )
         reading, smooth = self._reading(tables is not None, subtract)
+        if tables is None and self.frame.lazy and not self.for_fit:
+            smooth = partial(_reporting, smooth, self._blanks)
         work = partial(_trend_of_block, smooth, tuple(order), subtract, dtype)
         lead: dict[Hashable, Any] = {} if self.q is None else {"quantile": np.array(self.q)}
         values = map_blocks(reading, work, tables, lead=(len(order),) * len(lead), dtype=dtype)
@@ -142,20 +153,36 @@ class TrendJob:
             unreached = bool(
                 (result.variable.isnull() & xr.Variable(self.da.dims, own == own)).any()
             )
-        self._report(np.column_stack(np.broadcast_arrays(empty.values.ravel(), unreached)))
+        self._blanks.report(int(empty.sum()), unreached)
 
-    def _report(self, blanks: NDArray[np.bool_]) -> None:
-        """Explain NaN, given for each slice whether all of its trend is, and whether some is."""
-        empty = int(blanks[:, 0].sum())
-        reason = (
-            f"no valid cell in {label_of(self.da)} to take a trend from: {nodata_of(self.da)} "
-            "count as missing. Check the nodata value, and any where=."
-        )
-        if empty and not self.for_fit:
-            if empty == len(blanks):
-                raise ValueError(f"There is {reason}")
-            warn(f"{empty} of {len(blanks)} slices are left NaN, as they have {reason}")
-        elif self.where is not None and (blanks[:, 1] & ~blanks[:, 0]).any():
+
+@dataclass(frozen=True)
+class _Blanks:
+    """Explains the NaN in a trend: at the call, or from the task that meets it."""
+
+    why_empty: str | None
+    n_slices: int
+    masked: bool
+
+    def in_tables(self, tables: Sequence[Array], counted: bool = True) -> None:
+        empty, holed = np.array([(np.isnan(t).all(), np.isnan(t).any()) for t in tables]).T
+        self.report(int(empty.sum()), bool((holed & ~empty).any()), counted)
+
+    def in_block(self, block: Block, trend: NDArray[Any]) -> None:
+        """A block that holds only part of a slice cannot tell that the slice is empty."""
+        blank = np.isnan(trend)
+        if block.shape == block.frame.slice_shape and blank.all():
+            self.report(1, False, counted=False)
+        elif self.masked:
+            self.report(0, bool((blank & ~np.isnan(block.view(Tap(0)))).any()))
+
+    def report(self, empty: int, unreached: bool, counted: bool = True) -> None:
+        if empty and self.why_empty:
+            if empty == self.n_slices:
+                raise ValueError(f"There is {self.why_empty}")
+            count = empty if counted else "One or more"
+            warn(f"{count} of {self.n_slices} slices are left NaN, as they have {self.why_empty}")
+        elif self.masked and unreached:
             warn(
                 "The trend is NaN in places that its kernel cannot reach from a valid cell in "
                 "where=. If you need it there, use a wider bandwidth."
@@ -228,6 +255,12 @@ def _at_sites(
 ) -> list[Any]:
     values = _seen(block).astype(float)
     return [trend_at_sites(places, values, widths, recipe).astype(dtype) for recipe in recipes]
+
+
+def _reporting(smooth: Any, blanks: _Blanks, block: Block, tables: None, dtype: Any) -> list[Any]:
+    levels = smooth(block, tables, dtype)
+    blanks.in_block(block, levels[0])
+    return levels
 
 
 def _trend_of_block(
