@@ -44,6 +44,13 @@ def test_another_raster_is_predicted_with_its_own_trend(tmp_path):
     )
 
 
+def test_other_covariates_on_the_training_raster_keep_the_trend_to_where():
+    da, given = sloping(0), {"other": sloping(1)}
+    seen = (da.x // 4 + da.y // 4) % 2 == 0
+    model = da.where(seen, da + 100).sqr.fit(Q, given, bandwidth=3, detrend=6, where=seen)
+    xr.testing.assert_allclose(model.predict(given=given), model.predict())
+
+
 def test_a_crop_is_detrended_with_the_bandwidth_of_the_fit():
     da = sloping(0)
     widths = {dim: da.sqr.trend().attrs[f"trend_bandwidth_{dim}"] for dim in da.dims}

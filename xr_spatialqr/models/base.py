@@ -254,13 +254,17 @@ class Model:
         spec = self._spec
         rasters = [] if given is None else [i for i in listed(given) if isinstance(i, tuple)]
         stencils = [] if given is None else [i for i in listed(given) if not isinstance(i, tuple)]
+        masks = {}
         if da is None:
             da = self._template(rasters)
+            if self._design is not None and spec.options.detrend is not False:
+                masks["where"] = self._design.where  # The trend must stay that of the fit.
         if not isinstance(da, xr.DataArray):
             raise TypeError(f"da must be a DataArray, not a {type(da).__name__}. Select one.")
         inputs = [*(stencils or spec.stencils), *({n: v} if n else v for n, v in rasters)]
         pool = tuple(dim for dim in spec.options.pool if dim in da.dims)
-        design = self._prepare(da, inputs, replace(spec.options, pool=pool)) if inputs else None
+        options = replace(spec.options, pool=pool)
+        design = self._prepare(da, inputs, options, masks) if inputs else None
         found = () if design is None else design.names
         if design is None or set(found) != set(spec.names):
             raise ValueError(
@@ -269,9 +273,9 @@ class Model:
             )
         return design.select(spec.names)
 
-    def _prepare(self, da: xr.DataArray, given: Any, options: Options) -> Design:
+    def _prepare(self, da: xr.DataArray, given: Any, options: Options, masks: Any) -> Design:
         """Build the design of a raster to predict on; a family may add to it."""
-        return prepare(da, given, options, {})
+        return prepare(da, given, options, masks)
 
     def _template(self, rasters: Sequence[tuple[str | None, xr.DataArray]]) -> xr.DataArray:
         """Find the raster to predict on when the user gives covariates only."""

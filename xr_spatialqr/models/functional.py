@@ -159,9 +159,9 @@ class FunctionalModel(Model):
                 da = self._template([(self._spec.names[0], given.isel({axis.dim: 0}, drop=True))])
         return super()._design_for(da, given)
 
-    def _prepare(self, da: xr.DataArray, given: Any, options: Options) -> Design:
+    def _prepare(self, da: xr.DataArray, given: Any, options: Options, masks: Any) -> Design:
         return replace(
-            super()._prepare(da, given, options), partial=self._curves.metric.max_gap > 0
+            super()._prepare(da, given, options, masks), partial=self._curves.metric.max_gap > 0
         )
 
     def _surface(self, design: Design) -> xr.DataArray:

@@ -178,8 +178,10 @@ class VaryingModel(Model):
                 "Look for covariates that are almost equal, or that hold wild values."
             )
 
-    def _prepare(self, da: xr.DataArray, given: Any, options: Options) -> Design:
-        return with_coordinates(super()._prepare(da, given, options), self._regime.coordinates)
+    def _prepare(self, da: xr.DataArray, given: Any, options: Options, masks: Any) -> Design:
+        return with_coordinates(
+            super()._prepare(da, given, options, masks), self._regime.coordinates
+        )
 
     def _surface(self, design: Design) -> xr.DataArray:
         return surface(design, [fit and fit.table for fit in self._fits_for(design)], self._options)
