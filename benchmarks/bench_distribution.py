@@ -7,6 +7,11 @@ import xr_spatialqr as sqr
 from benchmarks.common import Result, seconds
 from benchmarks.scenes import SCENES, checkerboard
 
+FIELDS = 100
+# The median's error over 100 fields of model (9), as a separate prototype measured it.
+REFERENCE_ERRORS = {"local-constant": 0.024, "local-linear": 0.015}
+PAPER_OPTIONS = {"method": "double-kernel", "kernel": "gaussian", "bandwidth": "yu-jones"}
+
 
 def uniformity(name, da):
     training = checkerboard(da)
@@ -72,21 +77,33 @@ def model_nine(seed):
     return field, hidden
 
 
-def paper_study(given, n_fields, at_most=None, **options):
+def median_error(method):
+    errors = []
+    for field, hidden in map(model_nine, range(FIELDS)):
+        median = field.where(~hidden).sqr.quantile_surface(0.5, "diagonal", method=method)
+        errors.append(np.abs(median - field).values[hidden])
+    return Result(
+        f"model (9), mean absolute error of the median alone, {method}",
+        np.mean(errors),
+        at_most=1.1 * REFERENCE_ERRORS[method],
+        detail=f"{FIELDS} fields; the reference is {REFERENCE_ERRORS[method]}",
+    )
+
+
+def paper_study(name, at_most=None, **options):
     errors, covered, lengths = [], [], []
-    for seed in range(n_fields):
+    for seed in range(FIELDS):
         field, hidden = model_nine(seed)
-        bands = field.where(~hidden).sqr.quantile_surface(given=given, **options)
+        bands = field.where(~hidden).sqr.quantile_surface(given="diagonal", **options)
         truth, (low, median, high) = field.values[hidden], bands.values[:, hidden]
         errors.append(np.abs(median - truth))
         covered.append((low <= truth) & (truth <= high))
         lengths.append(high - low)
-    method = options.get("method", "local-linear")
     return Result(
-        f"model (9), mean absolute error of the median, {method}, {given}",
+        f"model (9), mean absolute error of the median of three quantiles, {name}",
         np.mean(errors),
         at_most=at_most,
-        detail=f"{n_fields} fields; the 90% interval covers {np.mean(covered):.1%} "
+        detail=f"{FIELDS} fields; the 90% interval covers {np.mean(covered):.1%} "
         f"and is {np.mean(lengths):.3f} long",
     )
 
@@ -116,3 +133,10 @@ def run():
         yield uniformity(name, da)
         yield spikes(name, da)
         yield speed(name, da)
+    yield from map(median_error, REFERENCE_ERRORS)
+    for method in (*REFERENCE_ERRORS, "double-kernel"):
+        yield paper_study(method, method=method)
+    bound = 1.1 * REFERENCE_ERRORS["local-constant"]
+    yield paper_study("the paper's settings", bound, **PAPER_OPTIONS)
+    for smoothness in (0, 2):
+        yield interval_coverage(smoothness)

@@ -22,7 +22,8 @@ from xr_spatialqr.models.points import (
     WIDENED,
     over_points,
 )
-from xr_spatialqr.stats.cloud import Planes, Window
+from xr_spatialqr.stats.cloud import Cloud, Planes, Window
+from xr_spatialqr.stats.whitening import whiten
 
 # An adaptive window always finds rows. They are not near if none is within this many robust
 # standard deviations of the point.
@@ -104,7 +105,14 @@ def _stacked(by_level: list[Planes]) -> Planes:
 def _has_rows_near(rows: LocalRows, points: Floats) -> NDArray[np.bool_]:
     near = np.asarray(np.isfinite(points).all(axis=0))
     if rows.adaptive and near.any() and len(rows.ordered):
-        near[near] = rows.cloud.has_rows_within(rows.kernel_space(points[:, near]), _NEAR)
+        whitening, cloud = rows.whitening, rows.cloud
+        if rows.n_terms == len(rows.ordered) == 1:  # A constant's window may ignore some axes.
+            (covariates, response, weights), sites = rows.sample.in_float64(), rows.sample.sites
+            whitening = whiten(covariates)
+            cloud = Cloud.of(
+                whitening.forward(covariates), covariates[:0], response, weights, sites
+            )
+        near[near] = cloud.has_rows_within(whitening.forward(points[:, near]), _NEAR)
     return near
 
 

@@ -12,6 +12,7 @@ from xr_spatialqr.models.options import Options
 from xr_spatialqr.raster.sample import Sample
 from xr_spatialqr.stats.atoms import find_atoms, thinned
 from xr_spatialqr.stats.cloud import Cloud, Planes, Problem, Window
+from xr_spatialqr.stats.direction import steepest_axis
 from xr_spatialqr.stats.double_kernel import ResponseKernel
 from xr_spatialqr.stats.knots import KnotTable, gaps_around, tour
 from xr_spatialqr.stats.whitening import Whitening, whiten
@@ -40,13 +41,16 @@ class LocalRows:
             sample = sample.take(thinned(atom_rows, sample.sites))
             covariates, response, weights = sample.in_float64()
         whitening = whiten(covariates)
+        constant = options.method in ("local-constant", "double-kernel")
+        if adaptive and constant:
+            whitening = steepest_axis(whitening, covariates, response) or whitening
         whitened = whitening.forward(covariates)
         centred = covariates - whitening.centre[:, None]
         some = response[:: max(sample.size // 1024, 1)]
         offset = float(np.sort(some)[some.size // 2])
         cloud = Cloud.of(
             whitened if adaptive else centred,
-            centred[:0] if options.method in ("local-constant", "double-kernel") else centred,
+            centred[:0] if constant else centred,
             response - offset,
             weights,
             sample.sites,
