@@ -1,8 +1,8 @@
 """Exact nearest neighbours in many dimensions, a group of queries against a leaf at a time.
 
 SciPy's k-d tree cuts the points into leaves. Leaves whose bounding box is too far are skipped,
-and BLAS screens the others. Its rounding depends on the shape of the block, so it only rules
-points out: every distance that counts is summed directly, and ties go to the earlier point.
+and BLAS screens the others on their leading axes. That only rules points out: every distance that
+counts is summed directly, so that no block's shape rounds it, and ties go to the earlier point.
 """
 
 from typing import NamedTuple
@@ -21,6 +21,9 @@ GROUP = 32
 _LEAF = 128
 _BOX_AXES = 8
 _ROUNDING = 1e-12
+# The screen uses the axes that hold this share of the squared distance between near points.
+_SCREENED_SHARE = 0.85
+_PROBES, _PROBED_NEIGHBOURS = 16, 16
 
 
 class Index(NamedTuple):
@@ -28,6 +31,8 @@ class Index(NamedTuple):
 
     points: Floats
     rows: Integers
+    heads: Floats
+    """The points' leading axes, which the screen compares."""
     norms: Floats
     starts: Integers
     low: Floats
@@ -57,14 +62,29 @@ def build_index(points: Floats) -> Index:
             nodes += [node.greater, node.lesser]
     rows = tree.indices.astype(np.int64)
     points = np.ascontiguousarray(points[rows])
+    heads = np.ascontiguousarray(points[:, : _screened_axes(points, firsts)])
     return Index(
         points,
         rows,
-        np.einsum("ij,ij->i", points, points) * (1 - _ROUNDING),
+        heads,
+        np.einsum("ij,ij->i", heads, heads) * (1 - _ROUNDING),
         np.array([*firsts, len(rows)], np.int64),
         np.ascontiguousarray(np.minimum.reduceat(points[:, :_BOX_AXES], firsts)),
         np.ascontiguousarray(np.maximum.reduceat(points[:, :_BOX_AXES], firsts)),
     )
+
+
+def _screened_axes(points: Floats, firsts: list[int]) -> int:
+    """Count the axes that tell near points apart, in some leaves. Only the speed depends on it."""
+    if points.shape[1] <= _BOX_AXES:
+        return points.shape[1]
+    needed = []
+    for first in firsts[:: len(firsts) // _PROBES + 1]:
+        squares = (points[first : first + _LEAF] - points[first]) ** 2
+        near = np.argsort(squares.sum(axis=1))[:_PROBED_NEIGHBOURS]
+        running = squares[near].sum(axis=0).cumsum()
+        needed.append(np.searchsorted(running, _SCREENED_SHARE * running[-1]) + 1)
+    return max(int(np.median(needed)), _BOX_AXES)
 
 
 def search_order(queries: Floats) -> Integers:
@@ -138,7 +158,7 @@ def _search(
     own: Integers,
     lists: _Shortlists,
 ) -> None:
-    m, axes = queries.shape
+    m, axes = len(queries), index.heads.shape[1]
     leading = np.zeros((index.low.shape[1], GROUP))
     gaps, norms = np.empty(GROUP), np.empty(GROUP)
     active = np.empty(GROUP, np.int64)
@@ -165,15 +185,15 @@ def _search(
             if count == 0:
                 continue
             for a in range(count):
-                _copy(queries[first + active[a]], block[a])
+                _copy(queries[first + active[a], :axes], block[a])
             products = buffer[: count * (stop - start)].reshape(count, stop - start)
-            np.dot(block[:count], index.points[start:stop].T, products)
+            np.dot(block[:count], index.heads[start:stop].T, products)
             for a in range(count):
                 query = first + active[a]
                 room = lists.limits[query] - norms[active[a]] * (1 - _ROUNDING)
                 found = _screen(products[a], index.norms[start:stop], room, passed)
                 if found:
-                    _admit(index, block[a], start, passed[:found], labels, own, lists, query)
+                    _admit(index, queries[query], start, passed[:found], labels, own, lists, query)
                     if lists.counts[query] >= 2 * k:
                         _keep_nearest(lists, query, k, spare)
         for query in range(first, first + size):

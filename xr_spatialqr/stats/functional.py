@@ -39,7 +39,7 @@ Found = tuple[Integers, Integers, Floats]
 class Library(NamedTuple):
     """The training curves, ready to be searched."""
 
-    index: Index
+    tree: Index
     training: Training
 
 
@@ -175,7 +175,7 @@ def _solved(
     library: Library, smoother: Smoother, features: Floats, found: Iterable[Found] | None
 ) -> Iterator[_Batch]:
     if found is None:
-        found = neighbours(library.index, smoother, features)
+        found = neighbours(library.tree, smoother, features)
     size = smoother.n_slopes + 1
     levels = np.array(smoother.levels, np.float64)
     for queries, rows, distances in found:

@@ -85,7 +85,7 @@ class Judge:
 
     def _search(self, smoother: Smoother) -> Iterable[Found]:
         folds = self.held.folds, self.held.folds[self.held.rows]
-        return neighbours(self.library.index, smoother, self._features, folds)
+        return neighbours(self.library.tree, smoother, self._features, folds)
 
 
 def record_folds(features: Floats, response: Floats) -> Integers:
@@ -179,4 +179,4 @@ def _fewest_safe(residuals: NDArray[np.float64]) -> int:
     share = np.mean(sizes > _GROSS * MAD_TO_DEVIATION * np.median(sizes))
     rows = np.round(_EFFECTIVE_SHARE * np.array(_COUNTS)).astype(int)
     risks = special.bdtrc((rows - 1) // 2, rows, share)
-    return _COUNTS[min(np.count_nonzero(risks > _BREAKDOWN_RISK), len(_COUNTS) - 1)]
+    return _COUNTS[min(int(np.sum(risks > _BREAKDOWN_RISK)), len(_COUNTS) - 1)]
