@@ -1,4 +1,6 @@
 import pickle
+import re
+from dataclasses import replace
 
 import dask
 import numpy as np
@@ -10,6 +12,7 @@ from hypothesis import strategies as st
 from scipy import optimize
 
 import xr_spatialqr as sqr
+from xr_spatialqr.stats.functional_validation import record_folds
 
 AXIS = np.linspace(0, 1, 12)
 PROFILES = {
@@ -160,19 +163,22 @@ def test_gross_errors_in_tecator_ruin_the_mean_but_not_the_robust_fit(tecator):
         [tecator_error(tecator, factors, metric="derivative", loss=loss) for factors in spoilt]
         for loss in ("pseudo-huber", "squared")
     )
+    assert np.mean(robust) < 2 * tecator_error(tecator, metric="derivative")
     assert np.mean(robust) < np.mean(mean) / 20
 
 
-def test_band_from_the_other_bands_is_calibrated_on_held_out_blocks(data_file):
+@pytest.mark.parametrize("patch", [False, True])
+def test_landsat_band_is_calibrated_on_held_out_blocks(data_file, patch):
     with rioxarray.open_rasterio(data_file("L7_ETMs.tif")) as image:
         image = image[:, :128, :128].load()
     red, others = image.sel(band=3, drop=True), image.drop_sel(band=3)
     # With ties, the share inside a band depends on whether its ends count.
     red = red.copy(data=red.values + np.random.default_rng(0).random(red.shape, np.float32))
     train = np.add.outer(np.arange(128) // 16, np.arange(128) // 16) % 2 == 0
-    bands = red.sqr.fit_functional([0.05, 0.95], others, where=train).predict()
+    square = [{"y": y, "x": x} for y in range(-2, 3) for x in range(-2, 3) if y or x]
+    bands = red.sqr.fit_functional([0.05, 0.95], square if patch else others, where=train).predict()
     inside = (bands[0] <= red) & (red <= bands[1])
-    assert inside.values[~train].mean() == pytest.approx(0.9, abs=0.02)
+    assert inside.values[~train & bands[0].notnull().values].mean() == pytest.approx(0.9, abs=0.02)
     assert bands.dtype == np.float32
     assert (bands.rio.crs, bands.rio.transform()) == (red.rio.crs, red.rio.transform())
 
@@ -378,3 +384,59 @@ def test_curves_with_other_points_are_refused():
         model.at(np.zeros(5))
     with pytest.raises(ValueError, match="needs curves"):
         model.predict(da)
+
+
+def test_curves_that_are_all_masked_point_to_max_gap():
+    da, curves = field()
+    with pytest.raises(ValueError, match="inner gaps of up to max_gap=2"):
+        da.sqr.fit_functional(given=curves.where(curves.t > 0))
+
+
+@pytest.mark.parametrize("slopes", [0, 2])
+def test_window_is_small_but_around_gross_errors_and_both_solve_the_estimator(tmp_path, slopes):
+    curves = field((20, 20))[1]
+    clean = (curves[5] ** 2 + np.sin(3 * curves[2])).drop_vars("t", errors="ignore")
+    da = clean + 50 * (np.random.default_rng(7).random(clean.shape) < 0.12)
+    options = {"method": "local-linear", "n_components": slopes} if slopes else {}
+    model = da.sqr.fit_functional(given=curves, **options)
+    if slopes:  # Planes do well enough here with one large window, so impose two.
+        (fit,) = model._fits
+        model._fits = [replace(fit, smoother=replace(fit.smoother, n_nearest=9, n_safe=45))]
+    counts = re.search(r"the (\d+) nearest curves, or (\d+) around", repr(model)).groups()
+    new = field((20, 20), seed=1)[1]
+    small, safe = (
+        da.sqr.fit_functional(given=curves, n_nearest=int(k), **options).at(new).estimate
+        for k in counts
+    )
+    found = model.at(new)
+    widened = found.status == 4
+    assert 0 < widened.mean() < 1
+    np.testing.assert_allclose(found.estimate, safe.where(widened, small), atol=1e-9)
+    assert found.estimate.max() < 10 < small.max()
+    model.save(tmp_path / "model.nc")
+    np.testing.assert_array_equal(sqr.load(tmp_path / "model.nc").at(new).estimate, found.estimate)
+
+
+def test_detrended_fit_is_that_of_the_residuals_plus_the_trend():
+    da, curves = field()
+    da = da + 0.5 * da.x
+    found = da.sqr.fit_functional(given=curves, detrend=4.0, n_nearest=10).predict()
+    residuals = da.sqr.detrend(4.0).sqr.fit_functional(given=curves.sqr.detrend(4.0), n_nearest=10)
+    np.testing.assert_allclose(found, residuals.predict() + da.sqr.trend(4.0), atol=1e-6)
+
+
+def test_no_limit_on_the_sample_keeps_every_curve_of_every_chunk():
+    da, curves = field()
+    model = da.chunk(x=7).sqr.fit_functional(given=curves, n_nearest=1, sample=None)
+    np.testing.assert_allclose(model.predict(), da)
+
+
+def test_record_entered_twice_is_held_out_with_its_copy():
+    values = np.array([5.0, 1, 7, 5, 7, 7, 2, 1])
+    assert record_folds(values[:, None], values).tolist() == [0, 1, 2, 0, 4, 5, 6, 1]
+
+
+def test_levels_stay_where_ties_or_chance_explain_the_coverage():
+    da, curves = field((30, 30))
+    coin = da.copy(data=np.random.default_rng(0).integers(0, 2, da.shape))
+    assert "calibrated" not in repr(coin.sqr.fit_functional([0.1, 0.9], curves))

@@ -15,7 +15,8 @@ def model():
 def test_fit_figure_has_held_out_quantiles_on_either_side_of_the_values(model):
     ax = model.plot(ax=Figure().subplots())
     low, high = (points.get_offsets() for points in ax.collections)
-    assert np.mean(low[:, 0] < low[:, 1]) > 0.8 < np.mean(high[:, 0] > high[:, 1])
+    shares = np.mean(low[:, 0] < low[:, 1]), np.mean(high[:, 0] > high[:, 1])
+    assert shares == pytest.approx((0.75, 0.75), abs=0.05)
     assert ax.get_ylabel() == "fat [%]"
 
 

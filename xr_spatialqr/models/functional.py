@@ -187,9 +187,14 @@ class FunctionalModel(Model):
             rows["components"] = span([f.smoother.n_slopes or f.matrix.shape[1] for f in fits], "d")
         if self._options.bandwidth == "auto":
             width = f"the {span([fit.smoother.n_nearest for fit in fits], 'd')} nearest curves"
+            if safe := [fit.smoother.n_safe for fit in fits if fit.smoother.n_safe]:
+                width += f", or {span(safe, 'd')} around gross errors"
         else:
             width = f"{self._options.bandwidth:.4g}"
         rows["bandwidth"] = f"{width}; {self._options.kernel} kernel"
+        solved = np.array([fit.smoother.levels for fit in fits])
+        if (solved != self._options.levels).any():
+            rows["calibrated"] = "solved at " + ", ".join(span(level, ".3g") for level in solved.T)
         bridged, masked = sum(f.n_interpolated for f in fits), sum(f.n_masked for f in fits)
         if bridged or masked:
             rows["gaps"] = f"{bridged:,} sampled curves interpolated, {masked:,} masked; see gaps()"
@@ -233,7 +238,8 @@ def fit_functional(
         The leading components that "pca" compares, and that a local linear fit has slopes in.
         By default it is chosen by validation.
     n_nearest : int, optional
-        The curves in each window. With no `bandwidth` either, it is chosen by validation.
+        The curves in each window. With no `bandwidth` either, it is chosen by validation, which
+        also widens windows around gross errors and calibrates the quantiles' levels.
     max_gap : int, optional
         The longest run of missing points along `along` that is interpolated, 2 by default. A curve
         with a longer one, or with no first or last point, is masked.
@@ -242,7 +248,8 @@ def fit_functional(
         A number is a fixed width, in the metric's units.
     **options
         `loss`, `tuning`, `kernel`, `dims`, `pool`, `boundary`, `spacing`, `detrend`, `where`,
-        `weights`, `sample`, `seed` and `progress`, as in `fit`.
+        `weights`, `sample`, `seed` and `progress`, as in `fit`. The sampled curves are the model,
+        so ``sample=None`` holds them all in memory.
 
     Returns
     -------
@@ -275,7 +282,9 @@ def fit_functional(
     if axis is not None:
         design = replace(design.select(axis.names), partial=curves.metric.max_gap > 0)
     fits = sample_of(design, parsed.sample, parsed.seed).then(partial(fit_sample, curves, parsed))
-    return FunctionalModel._from_fits(design, parsed, computed(fits, design, parsed))
+    bridging = f" (only inner gaps of up to max_gap={curves.metric.max_gap} points are bridged)"
+    fitted = computed(fits, design, parsed, "train on" + (bridging if axis else ""))
+    return FunctionalModel._from_fits(design, parsed, fitted)
 
 
 @dataclass(frozen=True)

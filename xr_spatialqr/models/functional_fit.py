@@ -76,8 +76,8 @@ class FunctionalFit:
     def held_out(self, seed: int) -> tuple[Floats, Floats]:
         """Give some training responses, and their (level, row) estimates from the other folds."""
         features, response = self.library.training[:2]
-        held = _held_out(self.sample, features, seed)
-        return response[held.rows], validation.Judge(self.library, held).fitted(self.smoother)
+        judge = validation.Judge(self.library, _held_out(self.sample, features, seed))
+        return response[judge.rows], judge.fitted(self.smoother)
 
     @cached_property
     def library(self) -> Library:
@@ -112,8 +112,7 @@ def fit_sample(curves: CurveOptions, options: Options, sample: Sample) -> Functi
     trials: list[validation.Trial] = []
     if len(counts) > 1 or not (smoother.n_nearest or smoother.bandwidth):
         candidates = _candidates(curves, options, sample, features, counts)
-        best, trials, winner = validation.choose(candidates)
-        smoother = winner.smoother
+        best, trials, smoother = validation.choose(candidates)
     return FunctionalFit(
         curves,
         sample,

@@ -1,7 +1,7 @@
 """Kernel M-regression on curves (Attouch, Chouaf and Laksaci 2012), on plain arrays."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,6 +30,8 @@ _WIDENED, _COLLINEAR, _NOT_CONVERGED, _NO_INTERVAL = 4, 8, 16, 32
 _BATCH_PAIRS = 2**16
 # Bandwidths at which a fixed Gaussian kernel is cut; its weight there is 1.5e-8.
 _GAUSSIAN_REACH = 6.0
+# Local robust standard deviations beyond which a response may capture a small window.
+_SUSPECT = 4.0
 
 Folds = tuple[Integers, Integers]
 #: A batch of queries, with the rows and the squared distances of their neighbours.
@@ -61,6 +63,8 @@ class Smoother:
     bandwidth: float | None = None
     n_slopes: int = 0
     """The leading components that a local plane is linear in."""
+    n_safe: int | None = None
+    """For the Huber losses: the curves in a window whose `n_nearest` hold a suspect response."""
 
     @property
     def reach(self) -> float:
@@ -71,6 +75,11 @@ class Smoother:
     def adaptive_count(self) -> int:
         """The curves in an adaptive window, or in a fixed one that had to be widened."""
         return self.n_nearest or 2 * self.n_slopes + 5
+
+    @property
+    def largest_count(self) -> int:
+        """The most curves that an adaptive window may take."""
+        return self.n_safe or self.adaptive_count
 
 
 class _Batch(NamedTuple):
@@ -176,26 +185,61 @@ def _solved(
 ) -> Iterator[_Batch]:
     if found is None:
         found = neighbours(library.tree, smoother, features)
-    size = smoother.n_slopes + 1
-    levels = np.array(smoother.levels, np.float64)
-    for queries, rows, distances in found:
-        weights, adaptive = np.empty(rows.shape), np.empty(len(rows), bool)
-        window = smoother.bandwidth or 0.0, smoother.reach, 2 * size - 1, smoother.adaptive_count
-        weigh_windows(distances, smoother.kernel, *window, weights, adaptive)
-        shape = (len(rows), levels.size)
-        solutions = Solutions(np.empty((*shape, size)), np.empty(shape), np.empty(shape, np.int64))
-        solve_windows(
-            Training(*map(read_only, library.training)),
-            features[queries],
-            rows,
-            weights,
-            smoother.loss,
-            levels,
-            smoother.tuning,
-            solutions,
-            make_scratch(rows.shape[1], size),
+    training = Training(*map(read_only, library.training))
+    solve = _solve if smoother.n_safe is None else _solve_guarded
+    for batch in found:
+        yield solve(training, smoother, features, batch)
+
+
+def _weights(smoother: Smoother, distances: Floats) -> tuple[Floats, NDArray[np.bool_]]:
+    """Give the kernel weights, and tell which fixed windows had to be widened."""
+    weights, adaptive = np.empty(distances.shape), np.empty(len(distances), bool)
+    fixed = smoother.bandwidth or 0.0, smoother.reach, 2 * smoother.n_slopes + 1
+    weigh_windows(distances, smoother.kernel, *fixed, smoother.adaptive_count, weights, adaptive)
+    return weights, adaptive & (smoother.n_nearest is None)
+
+
+def _solve(training: Training, smoother: Smoother, features: Floats, found: Found) -> _Batch:
+    queries, rows, distances = found
+    weights, widened = _weights(smoother, distances)
+    size, levels = smoother.n_slopes + 1, np.array(smoother.levels, np.float64)
+    shape = (len(rows), levels.size)
+    solutions = Solutions(np.empty((*shape, size)), np.empty(shape), np.empty(shape, np.int64))
+    solve_windows(
+        training,
+        features[queries],
+        rows,
+        weights,
+        smoother.loss,
+        levels,
+        smoother.tuning,
+        solutions,
+        make_scratch(rows.shape[1], size),
+    )
+    return _Batch(queries, rows, weights, widened, solutions)
+
+
+def _solve_guarded(
+    training: Training, smoother: Smoother, features: Floats, found: Found
+) -> _Batch:
+    """Solve in the safe window; then in the small one, if none of its responses is suspect."""
+    queries, rows, distances = found
+    batch = _solve(training, replace(smoother, n_nearest=smoother.n_safe), features, found)
+    planes, thresholds = batch.solutions.planes[:, 0], batch.solutions.thresholds
+    residuals = training.response[rows] - planes[:, :1]
+    for axis in range(smoother.n_slopes):
+        offsets = training.features[rows, axis] - features[queries, axis, None]
+        residuals -= planes[:, axis + 1, None] * offsets
+    suspect = np.abs(residuals) > _SUSPECT / smoother.tuning * thresholds
+    clean = ~(suspect & (_weights(smoother, distances)[0] > 0)).any(axis=1)
+    if clean.any():
+        small = _solve(
+            training, smoother, features, (queries[clean], rows[clean], distances[clean])
         )
-        yield _Batch(queries, rows, weights, adaptive & (smoother.n_nearest is None), solutions)
+        batch.weights[clean] = small.weights
+        for whole, part in zip(batch.solutions, small.solutions, strict=True):
+            whole[clean] = part
+    return batch._replace(widened=~clean)
 
 
 def neighbours(
@@ -216,7 +260,7 @@ def neighbours(
     if not len(features):
         return
     pending = search_order(features)
-    count = max(smoother.adaptive_count, SCALE_CURVES) + 1
+    count = max(smoother.largest_count, SCALE_CURVES) + 1
     if smoother.n_nearest is None:
         sparse = []
         within = smoother.reach**2 * (1 + 2 * TIE)

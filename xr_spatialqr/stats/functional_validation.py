@@ -17,13 +17,17 @@ from xr_spatialqr.stats.semimetrics import tame
 
 COMPONENTS = (1, 2, 3, 4, 6, 8, 12, 16)
 _COUNTS = tuple(round(2 ** (step / 2)) for step in range(3, 21))  # 3, 4, 6, 8, 11, … 1024
-_HELD_OUT, _FIRST_SEARCH = 1000, 45
+# A coverage in the tails takes more held-out curves to measure than a loss does.
+_JUDGED, _HELD_OUT = 1000, 4000
+_FIRST_SEARCH = 45
+# The changes to a level's log odds that calibration tries.
+_SHIFTS = np.array([0.15, 0.35, 0.6, 1.0, 1.5])
 # A search ends after this many candidates in a row that gain less than this share of the loss.
 _PATIENCE, _GAIN = 3, 1e-3
 # Residuals beyond this many robust standard deviations are gross errors.
 _GROSS = 10
 # The accepted chance that gross errors hold half of a window.
-_BREAKDOWN_RISK = 1e-3
+_BREAKDOWN_RISK = 1e-4
 # An Epanechnikov window of k curves is worth about this share of k equal weights.
 _EFFECTIVE_SHARE = 0.75
 
@@ -58,7 +62,8 @@ class Judge:
 
     def __init__(self, library: Library, held: HeldOut) -> None:
         self.library, self.held = library, held
-        self._features = library.training.features[held.rows]
+        self.rows = held.rows[:_JUDGED]
+        self._features = library.training.features[self.rows]
         self._found: list[Found] = []
         self._searched = 0
 
@@ -67,15 +72,16 @@ class Judge:
         if smoother.n_nearest is None:  # Fixed windows may be too large to keep.
             found: Iterable[Found] = self._search(smoother)
         else:
-            if smoother.n_nearest > self._searched:
-                self._searched = max(2 * smoother.n_nearest, _FIRST_SEARCH)
-                self._found = list(self._search(replace(smoother, n_nearest=self._searched)))
+            if smoother.largest_count > self._searched:
+                self._searched = max(2 * smoother.largest_count, _FIRST_SEARCH)
+                widest = replace(smoother, n_nearest=self._searched, n_safe=None)
+                self._found = list(self._search(widest))
             found = self._found
         return np.sort(estimate(self.library, smoother, self._features, found), axis=0)
 
     def trial(self, smoother: Smoother) -> Trial:
         """Score by the model's own loss; a robust centre is scored as a median."""
-        training, rows = self.library.training, self.held.rows
+        training, rows = self.library.training, self.rows
         residuals = training.response[rows] - self.fitted(smoother)
         losses = pinball(residuals, smoother.levels[:, None])
         if smoother.loss not in (CHECK, HUBER, PSEUDO_HUBER):
@@ -84,18 +90,19 @@ class Judge:
         return Trial(smoother, mean, residuals[0])
 
     def _search(self, smoother: Smoother) -> Iterable[Found]:
-        folds = self.held.folds, self.held.folds[self.held.rows]
+        folds = self.held.folds, self.held.folds[self.rows]
         return neighbours(self.library.tree, smoother, self._features, folds)
 
 
 def record_folds(features: Floats, response: Floats) -> Integers:
     """Leave out one record at a time; one that was entered twice goes out with its copy."""
     records = np.column_stack([features[:, :3], response])
-    _, first, record, copies = np.unique(
-        records, axis=0, return_index=True, return_inverse=True, return_counts=True
-    )
-    # Many equal records are not copies, but discrete data.
-    return np.where(copies[record] == 2, first[record], np.arange(response.size))
+    order, folds = np.lexsort(records.T), np.arange(response.size)
+    same = np.pad((records[order[1:]] == records[order[:-1]]).all(axis=1), 1)
+    # Three or more equal records are not copies, but discrete data.
+    pairs = np.flatnonzero(same[1:-1] & ~same[:-2] & ~same[2:])
+    folds[order[pairs + 1]] = order[pairs]
+    return folds
 
 
 def held_out(
@@ -110,10 +117,10 @@ def held_out(
     return HeldOut(np.array(folds, np.int64), rows)
 
 
-def choose(candidates: Iterable[tuple[Judge, Smoother]]) -> tuple[int, list[Trial], Trial]:
+def choose(candidates: Iterable[tuple[Judge, Smoother]]) -> tuple[int, list[Trial], Smoother]:
     """Try ever more components; for each, the number of curves if the smoother leaves it open.
 
-    Returns the winning candidate's number, the trials of its windows, and the best of those.
+    Returns the winning candidate's number, the trials of its windows, and its best smoother.
     """
     searches: list[list[Trial]] = []
     winners: list[Trial] = []
@@ -121,7 +128,7 @@ def choose(candidates: Iterable[tuple[Judge, Smoother]]) -> tuple[int, list[Tria
 
     def attempt(candidate: tuple[Judge, Smoother]) -> Trial:
         # In one metric, more slopes never need much smaller windows. A richer metric may.
-        same_metric = bool(judges) and candidate[0] is judges.pop()
+        same_metric = bool(judges) and candidate[0] is judges[-1]
         least = (winners[-1].smoother.n_nearest or 0) // 3 if same_metric else 0
         trials, best = _choose_window(*candidate, least)
         judges.append(candidate[0])
@@ -130,7 +137,42 @@ def choose(candidates: Iterable[tuple[Judge, Smoother]]) -> tuple[int, list[Tria
         return best
 
     best = _descend(attempt, candidates)[1]
-    return best, searches[best], winners[best]
+    smoother = winners[best].smoother
+    if searches[best] and smoother.loss == CHECK:
+        smoother = calibrated(judges[best].library, judges[best].held, smoother)
+    return best, searches[best], smoother
+
+
+def calibrated(library: Library, held: HeldOut, smoother: Smoother) -> Smoother:
+    """Move each level that clearly misses its held-out coverage to where it meets it.
+
+    No window mends this: in many dimensions a curve's neighbours are smoother than it is, and
+    their responses spread less.
+    """
+    features, response, weights = (column[held.rows] for column in library.training[:3])
+    shares, folds = weights / weights.sum(), (held.folds, held.folds[held.rows])
+
+    def coverage(levels: Floats) -> tuple[Floats, Floats]:
+        """Give the shares below, and at or below: with ties, any level between them is met."""
+        found = neighbours(library.tree, smoother, features, folds)
+        fitted = estimate(library, replace(smoother, levels=levels), features, found)
+        slack = 1e-9 * np.abs(response - np.median(response)) + 1e-13 * np.abs(response)
+        return (response < fitted - slack) @ shares, (response <= fitted + slack) @ shares
+
+    levels = smoother.levels.copy()
+    reached = np.clip(levels, *coverage(levels))
+    noise = np.sqrt(levels * (1 - levels) * (shares @ shares))
+    missed = np.flatnonzero(np.abs(levels - reached) > 2 * noise)
+    if not missed.size:
+        return smoother
+    signs = np.sign(levels - reached)[missed]
+    ladders = special.expit(special.logit(levels[missed, None]) + signs[:, None] * _SHIFTS)
+    below, up_to = (part.reshape(ladders.shape) for part in coverage(ladders.ravel()))
+    for row, (i, sign) in enumerate(zip(missed, signs, strict=True)):
+        path = np.append(reached[i], (up_to if sign > 0 else below)[row])
+        steps = np.append(levels[i], ladders[row])
+        levels[i] = np.interp(sign * levels[i], np.maximum.accumulate(sign * path), steps)
+    return replace(smoother, levels=np.sort(levels))
 
 
 def _choose_window(judge: Judge, smoother: Smoother, least: int) -> tuple[list[Trial], Trial]:
@@ -141,11 +183,20 @@ def _choose_window(judge: Judge, smoother: Smoother, least: int) -> tuple[list[T
         # The quantiles of few curves lie too far in, so leave two beyond the outermost level.
         least = max(least, int(2 / min(smoother.levels[0], 1 - smoother.levels[-1])))
     trials, best = _scan(judge, smoother, least)
-    if smoother.loss in (HUBER, PSEUDO_HUBER):
-        safe = _fewest_safe(best.residuals) + 3 * smoother.n_slopes
-        if safe > best.smoother.adaptive_count:
-            return _scan(judge, smoother, safe)
-    return trials, best
+    if smoother.loss not in (HUBER, PSEUDO_HUBER) or not (safe := _fewest_safe(best.residuals)):
+        return trials, best
+    safe += 3 * smoother.n_slopes
+    if safe > best.smoother.adaptive_count:
+        trials, best = _scan(judge, smoother, safe)
+    count = best.smoother.adaptive_count
+    if count > 2 * safe:  # The noise has set this window, not the gross errors.
+        return trials, best
+    # Smaller windows may still serve the curves that have no gross error near them.
+    smaller = [k for k in reversed(_COUNTS) if least <= k < count]
+    guarded = (replace(smoother, n_nearest=k, n_safe=count) for k in smaller)
+    more, winner = _descend(judge.trial, [best.smoother, *guarded])
+    larger = [trial for trial in trials if trial.smoother.adaptive_count > count]
+    return more[::-1] + larger, more[winner]
 
 
 def _scan(judge: Judge, smoother: Smoother, least: int) -> tuple[list[Trial], Trial]:
@@ -177,6 +228,8 @@ def _fewest_safe(residuals: NDArray[np.float64]) -> int:
     if not np.median(sizes) > 0:
         return 0
     share = np.mean(sizes > _GROSS * MAD_TO_DEVIATION * np.median(sizes))
+    if share == 0:
+        return 0
     rows = np.round(_EFFECTIVE_SHARE * np.array(_COUNTS)).astype(int)
     risks = special.bdtrc((rows - 1) // 2, rows, share)
     return _COUNTS[min(int(np.sum(risks > _BREAKDOWN_RISK)), len(_COUNTS) - 1)]
