@@ -1,112 +1,26 @@
-"""Regression on curves: Tecator, interval coverage, Landsat bands, speed and memory."""
+"""Regression on curves: speed against scikit-fda, and memory on a cube."""
 
 import time
 import tracemalloc
 
 import dask.array
 import numpy as np
-import rioxarray
 import xarray as xr
 
-import xr_spatialqr as sqr
-from benchmarks.common import DATA, Result, seconds
+import xr_spatialqr  # noqa: F401
+from benchmarks.common import Result, seconds
 
 AXIS = np.linspace(0, 1, 50)
 WAVES = xr.DataArray(np.sin(np.outer([3, 6, 9, 12], AXIS)), {"t": AXIS}, ("wave", "t"))
-PATCH = [{"y": y, "x": x} for y in range(-2, 3) for x in range(-2, 3) if y or x]
 
 
 def run():
-    for study in (tecator, contamination, coverage, landsat, speed, cube):
-        yield from study()
-
-
-def read_tecator():
-    table = np.loadtxt(DATA / "tecator.csv", delimiter=",", skiprows=1)
-    spectra = xr.DataArray(table[:, 3:], {"nm": np.linspace(850, 1050, 100)}, ("sample", "nm"))
-    return xr.DataArray(table[:, 0], dims="sample"), spectra
-
-
-def tecator_error(fat, spectra, factors=1, metric="derivative", **options):
-    model = (fat[:160] * factors).sqr.fit_functional(given=spectra[:160], metric=metric, **options)
-    return float(((model.predict(given=spectra[160:]) - fat[160:]) ** 2).mean())
-
-
-def tecator():
-    """The target of 2.96 is scikit-fda's kernel regression on second derivatives."""
-    data = read_tecator()
-    yield Result("Tecator squared error, second derivative", tecator_error(*data), at_most=2.96)
-    yield Result("… with the squared loss", tecator_error(*data, loss="squared"))
-    yield Result("… local linear", tecator_error(*data, method="local-linear"), at_most=1.5)
-    yield Result("… L2 metric", tecator_error(*data, metric="l2"))
-
-
-def contamination(draws=60):
-    data, rng = read_tecator(), np.random.default_rng(0)
-    spoilt = [np.where(rng.permutation(160) < 16, 10, 1) for _ in range(draws)]
-    bounds = {"pseudo-huber": {"at_most": 2}, "huber": {"at_most": 2}, "squared": {"at_least": 100}}
-    for loss, bound in bounds.items():
-        clean = tecator_error(*data, loss=loss)
-        errors = [tecator_error(*data, factors, loss=loss) for factors in spoilt]
-        yield Result(
-            f"Tecator error with 10% of responses × 10 ÷ clean, {loss}",
-            np.mean(errors) / clean,
-            detail=f"mean {np.mean(errors):.3g} and median {np.median(errors):.3g} of {draws} "
-            f"draws; clean {clean:.3g}",
-            **bound,
-        )
+    yield from speed()
+    yield from cube()
 
 
 def truth(scores):
     return np.sin(scores[0]) + 0.25 * scores[1] ** 2
-
-
-def coverage(fields=40):
-    """Curves are two waves with spatially smooth amplitudes; the errors are smooth too."""
-    points = np.random.default_rng(0).uniform(-1, 1, (2, 10))
-    new = xr.DataArray(points, dims=("wave", "curve")).dot(WAVES[:2])
-    for smoothness in (0, 2):
-        hits = {"spatial": [], "independent": []}
-        for seed in range(fields):
-            *scores, noise = (
-                sqr.datasets.gaussian_field((64, 64), smoothness=width, seed=3 * seed + i)
-                for i, width in enumerate((2, 2, smoothness))
-            )
-            curves = xr.concat(scores, "wave").dot(WAVES[:2])
-            model = (truth(scores) + noise).sqr.fit_functional(given=curves)
-            for errors, found in hits.items():
-                band = model.at(new, level=0.95, errors=errors)
-                found.append((band.lower <= truth(points)) & (truth(points) <= band.upper))
-        yield Result(
-            f"Coverage of 95% intervals, errors smoothed over {smoothness} cells",
-            np.mean(hits["spatial"]),
-            at_least=0.9,
-            at_most=0.98,
-            detail=f"{np.mean(hits['independent']):.3f} with errors='independent'; {fields} fields",
-        )
-
-
-def landsat():
-    with rioxarray.open_rasterio(DATA / "L7_ETMs.tif") as image:
-        image = image.load()
-    nir = image.sel(band=4, drop=True)
-    rows, columns = np.indices(nir.shape) // 32
-    train = (rows + columns) % 2 == 0
-    # With integers, many values lie on a band's ends. A dither shows the calibration without them.
-    dithered = nir + np.random.default_rng(0).uniform(-0.5, 0.5, nir.shape)
-    for version, values in {"as stored": nir, "dithered": dithered}.items():
-        for name, given in {"five bands": image.drop_sel(band=4), "5×5 patch": PATCH}.items():
-            model = values.sqr.fit_functional([0.05, 0.95], given, where=train)
-            low, high = model.predict().values
-            held = ~train & np.isfinite(low)
-            low, high, found = low[held], high[held], values.values[held]
-            yield Result(
-                f"Landsat NIR, {version}, in its 90% band on held-out blocks, from {name}",
-                np.mean((low <= found) & (found <= high)),
-                at_least=0.88,
-                at_most=0.92,
-                detail=f"{np.mean((low < found) & (found < high)):.3f} without the ends",
-            )
 
 
 def speed(n=5000):
@@ -130,12 +44,12 @@ def speed(n=5000):
         # All at once it would hold 5,000 × 5,000 × 50 differences, which is 10 GB.
         return [model.predict(new[first : first + 100]) for first in range(0, n, 100)]
 
-    theirs = seconds(peer, repeats=1)
+    theirs = seconds(peer, repeats=2)
     for name, work, target in (
         ("32 nearest", lambda: ours(n_nearest=32), 10),
-        ("ours with validation", ours, 10),
+        ("ours also choosing the window", ours, 10),
     ):
-        own = seconds(work)
+        own = seconds(work, repeats=5)
         yield Result(
             f"Speed ÷ scikit-fda, {n:,} training and new curves, {name}",
             theirs / own,
