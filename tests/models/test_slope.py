@@ -114,3 +114,19 @@ def test_nodata_is_honoured_and_the_result_writes_as_a_geotiff(data_file, tmp_pa
 def test_bad_input_is_named(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call(stack())
+
+
+@pytest.mark.parametrize("wild", [0, 1e6, -1e12, 1e30, 1e300])
+@pytest.mark.parametrize("q", [0.5, 0.75])
+def test_with_a_wild_value_the_slope_is_that_of_the_best_line_through_two_points(wild, q):
+    rng = np.random.default_rng(0)
+    times, series = np.sort(rng.random(21)), rng.standard_normal((300, 21))
+    series[:, 7] += wild
+    # Any value beyond every line in question gives the same answer.
+    tame = series.clip(-1e4, 1e4)
+    first, second = np.triu_indices(21, 1)
+    slopes = (tame[:, second] - tame[:, first]) / (times[second] - times[first])
+    rest = tame[:, None] - tame[:, first, None] - slopes[..., None] * (times - times[first, None])
+    best = (rest * (q - (rest < 0))).sum(axis=2).argmin(axis=1)
+    found = xr.DataArray(series, {"t": times}, ("x", "t")).sqr.slope("t", q)
+    np.testing.assert_allclose(found, slopes[np.arange(300), best], rtol=1e-9)

@@ -3,9 +3,22 @@
 import numpy as np
 
 from xr_spatialqr.core.jit import kernel
+from xr_spatialqr.core.linking import leaf
 from xr_spatialqr.core.scratch import NO_FOLD, Scratch
 from xr_spatialqr.core.selection import Floats, wide
 from xr_spatialqr.core.solver import minimise
+
+
+@leaf
+def _start(times: Floats, response: Floats, n: int, beta: Floats) -> None:
+    """Start from the least-squares line, which saves pivots, or from 0 if there is none."""
+    t = y = tt = ty = 0.0
+    for i in range(n):
+        t, y = t + times[i], y + response[i]
+        tt, ty = tt + times[i] * times[i], ty + times[i] * response[i]
+    slope = (n * ty - t * y) / (n * tt - t * t)
+    level = (y - slope * t) / n
+    beta[0], beta[1] = (level, slope) if np.isfinite(level) else (0.0, 0.0)
 
 
 @kernel
@@ -35,7 +48,7 @@ def fit_slopes(
             design[1, n], response[n], ties[n] = times[step], value, jitter[step]
             n += not np.isnan(value)
         # The start owes nothing to other cells, so that not even rounding depends on the chunks.
-        beta[0], beta[1] = response[n // 2] if n else 0.0, 0.0
+        _start(design[1], response, n, beta)
         for level in range(levels.size):
             result = 2
             if n > 1:
