@@ -1,0 +1,91 @@
+"""Varying coefficients: the soil study, recovery of known coefficients, and intervals' coverage."""
+
+import os
+from statistics import NormalDist
+
+import numpy as np
+
+from benchmarks.common import DATA, Result
+from xr_spatialqr.datasets import gaussian_field, load
+
+R_COEFFICIENTS = [-0.072, 0.871, 1.178, 0.587, -0.03, -0.552, -0.861]
+R_BANDWIDTHS = {0.15: 0.575, 0.5: 0.25, 0.85: 0.55}
+
+
+def fields(seed, smoothness):
+    return (gaussian_field((128, 128), smoothness=smoothness, seed=3 * seed + k) for k in range(3))
+
+
+def soil_study():
+    os.environ.setdefault("XR_SPATIALQR_DATA", str(DATA))
+    soil = load("soil250")
+    given = [soil[["Ca", "Mg", "K", "Al", "C", "N"]], "news"]
+    study = {"regime": soil.pHKCl, "detrend": {"Linha": 8.48, "Coluna": 21.30}}
+    model = soil.CTC.sqr.fit_varying(0.5, given, bandwidth=0.263, **study)
+    found = model.coefficients({"pHKCl": 0}).estimate.values[:7]
+    gap = abs(found - R_COEFFICIENTS).max()
+    yield Result("soil250: coefficients' distance from R's", gap, None, 0.05, str(found.round(3)))
+    for q, in_r in R_BANDWIDTHS.items():
+        widths = np.arange(0.15, 0.305, 0.01) if q == 0.5 else np.arange(0.25, 0.61, 0.025)
+        one, five = (
+            soil.CTC.sqr.select_bandwidth(q, given, candidates=widths, folds=folds, **study).best
+            for folds in ("loo", 5)
+        )
+        name = f"soil250, q = {q}: bandwidth's distance from R's"
+        detail = f"{float(one):.3f}; leaving five out, {float(five):.3f}"
+        yield Result(name, round(abs(float(one) - in_r), 6), None, 0.05, detail)
+
+
+def recovery(replicates=5):
+    """Give the error of a coefficient that bends, with the default bandwidth."""
+    for geographic in (False, True):
+        for noise in ("normal", "Cauchy"):
+            errors = {"check": [], "huber": [], "squared": []}
+            for seed in range(replicates):
+                x, u, normal = fields(seed, 0)
+                cauchy = np.random.default_rng([1, seed]).standard_cauchy(x.shape)
+                truth = x.y / 128 + np.sin(x.x / 32) if geographic else np.sin(u)
+                z = x * truth + 0.3 * (normal if noise == "normal" else cauchy)
+                for loss, own in errors.items():
+                    q = 0.5 if loss == "check" else None
+                    regime = ("y", "x") if geographic else {"u": u}
+                    found = z.sqr.fit_varying(q, {"a": x}, regime, loss=loss).coefficients()
+                    gap = found.estimate.sel(term="a") - (truth if geographic else np.sin(found.u))
+                    own.append(float(np.sqrt((gap**2).mean(skipna=False))))
+            median, huber, squares = (np.median(own) for own in errors.values())
+            name = f"RMS error of the median's {'map' if geographic else 'curve'}, {noise} noise"
+            yield Result(name, median, detail=f"Huber {huber:.3f}; least squares {squares:.3f}")
+
+
+def coverage(geographic, smoothness, q, replicates=100):
+    """The coefficients are linear in the regime, so that smoothing adds no bias."""
+    covered, shift = {"spatial": [], "independent": []}, NormalDist().inv_cdf(q)
+    for seed in range(replicates):
+        x, u, noise = fields(seed, smoothness)
+        if geographic:
+            points = {"y": [32, 96], "x": [32, 96]}
+            model = (x * x.x / 64 + noise).sqr.fit_varying(q, {"a": x}, ("y", "x"), bandwidth=32)
+        else:
+            points = {"u": [-1, -0.3, 0.3, 1]}
+            model = (x * u + noise).sqr.fit_varying(q, {"a": x}, {"u": u}, bandwidth=0.5)
+        for errors, hits in covered.items():
+            found = model.coefficients(points, level=0.95, errors=errors)
+            truth = (found.x / 64 if geographic else found.u).where(found.term == "a", shift)
+            hits.append((found.lower <= truth) & (truth <= found.upper))
+    spatial, independent = (100 * np.mean(hits) for hits in covered.values())
+    regime = "map" if geographic else "raster regime"
+    name = f"Coverage of 95% intervals, {regime}, σ = {smoothness}, q = {q}"
+    detail = f"{8 * replicates} intervals; independent errors cover {independent:.1f}%"
+    return Result(name, spatial, 92, 98, detail)
+
+
+def coverages():
+    for geographic in (True, False):
+        for smoothness, q in [(2, 0.5), (2, 0.9), (0, 0.5)]:
+            yield coverage(geographic, smoothness, q)
+
+
+def run():
+    yield from soil_study()
+    yield from recovery()
+    yield from coverages()
