@@ -211,7 +211,8 @@ def fit_varying(da: xr.DataArray, q: Any, given: Any, regime: Any, **options: An
     q : float, list of float or None
         Quantiles. None fits a centre: the mean, unless `loss` is given.
     given
-        The covariates, in any form that `fit` takes.
+        The covariates, in any form that `fit` takes. A cell does not train if one of its
+        covariates lies a thousand times the range of the rest beyond them.
     regime : DataArray, dict, str or tuple of str
         One or two rasters, or the names of one or two coordinates, such as ``("y", "x")``.
     method : {"local-linear", "local-constant", "linear"}, default "local-linear"

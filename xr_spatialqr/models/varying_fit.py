@@ -14,6 +14,7 @@ from xr_spatialqr.raster.perslice import PARTS, PerSlice, Step
 from xr_spatialqr.raster.sample import Sample
 from xr_spatialqr.stats.cloud import Problem, Window
 from xr_spatialqr.stats.knots import KnotTable, tour
+from xr_spatialqr.stats.marginals import central_range
 from xr_spatialqr.stats.validation import Split, best_of
 from xr_spatialqr.stats.varying import WHOLE, Layout, Regression, knot_axes
 from xr_spatialqr.stats.varying_validation import regime_splits, window_loss
@@ -21,6 +22,7 @@ from xr_spatialqr.stats.varying_validation import regime_splits, window_loss
 _KNOTS_IN_RADIUS = {1: 8.0, 2: 2.5}
 _ROWS_PER_PARAMETER = 8.0  # Beyond the outermost quantile, in the narrowest automatic window.
 _MOST_CANDIDATES = 8
+_WILD_RANGES = 1000
 # On imagery the intercept follows the texture, so validation would narrow a window without end.
 _LEAST_SHARE = 1e-3
 
@@ -106,6 +108,7 @@ def validate_samples(
 def _start(
     options: Options, regime: Regime, widths: Floats | None, folds: str | int, sample: Sample
 ) -> Draft:
+    sample = _without_wild_covariates(regime, sample)
     data = regression_of(regime, sample)
     draft = Draft(options, regime, sample, data)
     if options.method == "linear":
@@ -125,6 +128,15 @@ def _start(
         )
     splits = regime_splits(sample.positions(), folds, options.seed, bool(regime.coordinates))
     return replace(draft, candidates=candidates, splits=tuple(splits))
+
+
+def _without_wild_covariates(regime: Regime, sample: Sample) -> Sample:
+    """The kernel sees only the regime, so one such row would flatten a slope in all its windows."""
+    linear = sample.covariates[: -regime.layout.n_regime].astype(np.float64)
+    low, high = (end[:, None] for end in central_range(linear))
+    reach = _WILD_RANGES * (high - low)
+    tame = ((linear >= low - reach) & (linear <= high + reach)).all(axis=0)
+    return sample if tame.all() else sample.take(tame)
 
 
 def _shares(data: Regression, options: Options) -> list[float]:
