@@ -91,9 +91,9 @@ def result_or_refusal(name, da):
         return str(error)
 
 
-def assert_same(found, expected, within=1e-4):
+def assert_same(found, expected):
     """Equal, gaps included, but for the rounding of float32."""
     expected = np.asarray(expected, float)
     assert np.isfinite(expected).any()
     found = np.reshape(np.asarray(found), expected.shape)
-    np.testing.assert_allclose(found, expected, rtol=2e-6, atol=within * np.nanstd(expected))
+    np.testing.assert_allclose(found, expected, rtol=2e-6, atol=1e-4 * np.nanstd(expected))
