@@ -34,16 +34,21 @@ def error_ratios(smoothness, seed, side=128):
     return (chosen / errors.min("candidate")).values
 
 
+def accuracy(side, smoothness, n_fields):
+    ratios = np.array([error_ratios(smoothness, seed, side) for seed in range(n_fields)])
+    return Result(
+        f"true error of the validated bandwidth ÷ the best candidate's, {side}², σ = {smoothness}",
+        ratios.mean(),
+        at_most=1.15,
+        detail=f"mean of {ratios.size} choices; {np.mean(ratios <= 1.15):.0%} are within 15%, "
+        f"the worst is {ratios.max():.2f}",
+    )
+
+
 def run():
     for smoothness in (0, 1, 2):
-        ratios = np.array([error_ratios(smoothness, seed) for seed in range(FIELDS)])
-        yield Result(
-            f"true error of the validated bandwidth ÷ the best candidate's, σ = {smoothness}",
-            ratios.mean(),
-            at_most=1.15,
-            detail=f"mean of {ratios.size} choices; {np.mean(ratios <= 1.15):.0%} are within 15%, "
-            f"the worst is {ratios.max():.2f}",
-        )
+        yield accuracy(128, smoothness, FIELDS)
+    yield accuracy(256, 1, 8)
     y, x, _ = wave(320, 1, 0)
     dem = load("elevation")
     cases = {

@@ -38,6 +38,9 @@ _MOST_FOLDS, _TRAINING_ROWS = 5, 100_000
 _EXACT_ROWS = 500
 # Knots in a half-width, on one axis; on several, knots times the window's share of the rows.
 _KNOTS_IN_A_WIDTH, _KNOT_DENSITY, _MOST_KNOTS = 4, 20, 400
+# On one axis, a sample this large gets half the knots, and at most this many. That hides a fifth of
+# a wide window's bias, which moves the best width by a third of a step between default candidates.
+_MANY_ROWS, _MOST_KNOTS_FOR_MANY = 50_000, 256
 
 
 @dataclass(frozen=True)
@@ -130,7 +133,10 @@ def _knots(rows: LocalRows, window: Window) -> tuple[Floats, ...]:
         margin = min(5, values.size // 50)  # A few wild rows must not place a knot.
         low, high = values[margin], values[-1 - margin]
         widths = (high - low) * np.abs(rows.whitening.inverse[:, 0] / reach).max()
-        count = np.clip(np.ceil(_KNOTS_IN_A_WIDTH * widths) + 1, 5, _MOST_KNOTS)
+        wanted = _KNOTS_IN_A_WIDTH * widths
+        if rows.sample.size >= _MANY_ROWS:
+            wanted = min(wanted / 2, _MOST_KNOTS_FOR_MANY)
+        count = np.clip(np.ceil(wanted) + 1, 5, _MOST_KNOTS)
         return (np.unique(np.linspace(low, high, int(count))),)
     pilot = rows.sample.covariates[:, :: max(rows.sample.size // 1024, 1)] / reach[:, None]
     inside = np.abs(pilot[:, None] - pilot[:, :: max(pilot.shape[1] // 16, 1), None]) <= 1
