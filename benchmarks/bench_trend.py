@@ -14,6 +14,7 @@ def run():
     yield from _speed()
     yield from _binning_error()
     yield _outliers()
+    yield from (_outliers_in_narrow_windows(sigma) for sigma in (4, 6))
 
 
 def _speed():
@@ -82,4 +83,20 @@ def _outliers():
         float(moved.max()),
         at_most=0.5,
         detail=f"mean {float(moved.mean()):.2f}",
+    )
+
+
+def _outliers_in_narrow_windows(sigma):
+    moves, rim = [], 2 * sigma
+    for rng in map(np.random.default_rng, range(6)):
+        clean = xr.DataArray(rng.standard_normal((16 * sigma, 16 * sigma)), dims=("y", "x"))
+        wild = clean.where(rng.random(clean.shape) > 0.1, 100 * np.ptp(clean.values))
+        moves.append(np.abs(wild.sqr.trend(sigma, q=0.5) - clean.sqr.trend(sigma, q=0.5)).values)
+    moves = np.array(moves)
+    return Result(
+        f"median trend at σ = {sigma}, 10% of cells wild: largest move in noise deviations",
+        moves.max(),
+        at_most=0.5,
+        detail=f"6 fields; {moves[:, rim:-rim, rim:-rim].max():.2f} from 2σ inside the edge, "
+        f"mean {moves.mean():.2f}",
     )
