@@ -13,12 +13,12 @@ SLOPE = 2.0
 FIELDS = 140  # Times 3 quantiles and 5 points: 2,100 intervals.
 
 
-def hits(smoothness, seed, errors=("spatial",), **options):
+def hits(smoothness, seed, errors=("spatial",), side=128):
     """Tell, as (errors, estimate or gradient, interval), which 95% intervals hold the truth."""
     x, noise = (
-        gaussian_field((128, 128), smoothness=smoothness, seed=2 * seed + k) for k in (0, 1)
+        gaussian_field((side, side), smoothness=smoothness, seed=2 * seed + k) for k in (0, 1)
     )
-    model = (1 + SLOPE * x + noise).sqr.fit(LEVELS, {"u": x}, **options)
+    model = (1 + SLOPE * x + noise).sqr.fit(LEVELS, {"u": x})
     truth = 1 + SLOPE * POINTS + np.array([[NormalDist().inv_cdf(q)] for q in LEVELS])
     found = []
     for kind in errors:

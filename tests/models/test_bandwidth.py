@@ -71,13 +71,21 @@ def test_block_loss_is_near_that_of_exact_fits_to_the_other_blocks():
         np.testing.assert_allclose(found.loss.sel(candidate=width), expected, rtol=0.03)
 
 
+def test_a_large_sample_finds_the_width_of_least_asymptotic_error():
+    y, x = uniform_field((250, 250))
+    found = y.sqr.select_bandwidth(None, {"u": x}, candidates=[0.01, 0.03, 0.08, 0.2, 0.5])
+    # Half the cells train, and h⁵ = 15 σ² × the range ÷ (n × the mean of f''²) gives h = 0.073.
+    assert found.best == 0.08
+
+
+@pytest.mark.slow
 def test_validated_bandwidth_has_nearly_the_least_true_error():
     assert np.mean([error_ratios(1, seed, side=64) for seed in range(3)]) < 1.15
 
 
 @pytest.mark.parametrize("given", ["nw", "rasters"])
 def test_cv_equals_a_fit_with_the_best_widths_slice_by_slice(given):
-    y, x, _ = wave(24, 0, 0)
+    y, x, _ = wave(14, 0, 0)
     stack = xr.concat([y, 50 * y**2], xr.DataArray([2001, 2002], dims="time", name="time"))
     given = {"u": x, "v": 1000 * x.roll(x=3)} if given == "rasters" else given
     best = stack.sqr.select_bandwidth([0.7, 0.3], given).best

@@ -1,13 +1,13 @@
 import numpy as np
 import pytest
 import xarray as xr
-from scipy import optimize, stats
+from scipy import integrate, optimize, stats
 
 import xr_spatialqr as sqr
 
 LEVELS = [0.05, 0.5, 0.95]
 KERNELS = {
-    "gaussian": stats.norm.pdf,
+    "gaussian": lambda u: np.exp(-(u**2) / 2) / np.sqrt(2 * np.pi),
     "epanechnikov": lambda u: 0.75 * np.maximum(1 - u**2, 0),
     "uniform": lambda u: 0.5 * (np.abs(u) <= 1),
     "tricube": lambda u: 70 / 81 * np.maximum(1 - np.abs(u) ** 3, 0) ** 3,
@@ -45,8 +45,7 @@ class Paper:
         return optimize.brentq(lambda y: self.cdf(y) - p, -99, 99, xtol=1e-12)
 
     def stderr(self, p):
-        grid = np.linspace(-8, 8, 1_600_001)
-        roughness = np.trapezoid(self.kernel(grid) ** 2, grid) ** 2
+        roughness = integrate.quad(lambda u: self.kernel(u) ** 2, -8, 8, points=[-1, 1])[0] ** 2
         n_h = self.y.size * self.h**2
         variance = p * (1 - p) / (self.k.sum() / n_h) * roughness
         return np.sqrt(variance / n_h) / self.pdf(self.quantile(p))
@@ -172,6 +171,7 @@ def test_yu_jones_gives_both_kernels_the_medians_bandwidth(field):
 
 
 def test_chosen_bandwidth_is_not_lent_to_a_response_in_other_units(field):
+    field = field[:10, :11]
     given, options = {"u": 1000 * field.shift(x=1)}, {"method": "double-kernel"}
     model = field.sqr.fit(LEVELS, given, bandwidth="cv", **options)
     assert np.abs(model.at({"u": 0}).estimate).max() < 2

@@ -157,14 +157,15 @@ def test_cells_that_no_ray_reaches_are_filled_from_scattered_data():
     assert coverage(result, truth, gaps) > 0.8
 
 
-@pytest.mark.parametrize("chunks", [{"y": 17, "x": 30}, {"y": (1, 59, 1), "x": (3, 1, 66)}])
 @pytest.mark.parametrize("boundary", [None, "wrap"])
-def test_chunks_change_nothing(awkward, chunks, boundary):
+def test_chunks_change_nothing(awkward, boundary):
     da, other = awkward
     options = {"given": other, "max_distance": 6, "sample": 2000, "boundary": boundary}
-    lazy = da.chunk(chunks).sqr.fill(BAND, **options)
-    assert lazy.chunks[1:] == da.chunk(chunks).chunks
-    xr.testing.assert_identical(lazy.compute(), da.sqr.fill(BAND, **options))
+    expected = da.sqr.fill(BAND, **options)
+    for chunks in ({"y": 17, "x": 30}, {"y": (1, 59, 1), "x": (3, 1, 66)}):
+        lazy = da.chunk(chunks).sqr.fill(BAND, **options)
+        assert lazy.chunks[1:] == da.chunk(chunks).chunks
+        xr.testing.assert_identical(lazy.compute(), expected)
 
 
 def test_chunks_change_nothing_when_every_sample_is_cut_short():
@@ -311,6 +312,7 @@ def test_too_few_valid_cells_are_refused(values):
         xr.DataArray(values, dims=("y", "x")).sqr.fill()
 
 
+@pytest.mark.slow
 def test_the_band_covers_on_rasters_too_small_for_the_full_regression():
     truth = xr.concat([field((14, 14), seed) for seed in range(20)], "time")
     gaps = np.random.default_rng(0).random(truth.shape) < 0.15

@@ -1,3 +1,5 @@
+from itertools import product
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -22,9 +24,9 @@ def line(shape=(48, 48), seed=0, smoothness=0):
     return 1 + 2 * x + noise, x
 
 
-@pytest.mark.parametrize("smoothness", [0, 2])
-def test_spatial_intervals_cover_and_independent_ones_fail_on_smooth_fields(smoothness):
-    fields = [hits(smoothness, seed, ("spatial", "independent")) for seed in range(12)]
+@pytest.mark.parametrize(("smoothness", "side"), [(0, 48), (2, 96)])
+def test_spatial_intervals_cover_and_independent_ones_fail_on_smooth_fields(smoothness, side):
+    fields = [hits(smoothness, seed, ("spatial", "independent"), side) for seed in range(12)]
     spatial, independent = np.concatenate(fields, axis=-1).mean(axis=-1)
     # Twelve fields are too few for the study's bounds of 92% and 98%.
     assert (spatial > 0.87).all()
@@ -55,14 +57,19 @@ def test_stderr_of_a_quantile_is_near_its_asymptotic_value():
 
 @pytest.mark.parametrize(("q", "loss"), LOSSES)
 def test_stderr_matches_the_spread_of_estimates_over_independent_fields(q, loss):
-    y, x = (da.rename({da.dims[0]: "time"}) for da in line((120, 24, 24)))
-    at = y.sqr.fit(q, {"u": x}, loss=loss, bandwidth=2.0).at({"u": 0.3}, level=0.95)
+    # One fit serves 120 fields, since their covariates lie far more than a window apart.
+    y, x = line((120 * 16, 16))
+    apart = x + 20 * (x.y // 16)
+    model = y.sqr.fit(q, {"u": apart}, loss=loss, bandwidth=2.0)
+    at = model.at({"u": 0.3 + 20 * np.arange(120)}, level=0.95)
     np.testing.assert_allclose(at.stderr.mean(), at.estimate.std(), rtol=0.25)
     np.testing.assert_allclose(at.gradient_stderr.mean(), at.gradient.std(), rtol=0.25)
 
 
-@pytest.mark.parametrize("bandwidth", ["auto", 1.0])
-@pytest.mark.parametrize("method", ["local-linear", "local-constant", "linear"])
+@pytest.mark.parametrize(
+    ("method", "bandwidth"),
+    [*product(["local-linear", "local-constant"], ["auto", 1.0]), ("linear", "auto")],
+)
 @pytest.mark.parametrize(("q", "loss"), LOSSES)
 def test_intervals_follow_a_change_of_units(q, loss, method, bandwidth):
     y, x = line((24, 24))

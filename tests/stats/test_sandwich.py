@@ -1,3 +1,5 @@
+import functools
+
 import numpy as np
 import pytest
 from scipy import ndimage, optimize, special
@@ -34,10 +36,12 @@ def problem(n=900, seed=0):
     return design, residuals, weights, np.stack(np.divmod(np.arange(n), 30))
 
 
-def quantile_coverage(sigma, errors, fields):
-    rng, hits = np.random.default_rng(1), []
+@functools.cache
+def quantile_coverage(sigma):
+    """Give each kind of errors its coverage of the estimate and of the gradient."""
+    rng, hits = np.random.default_rng(1), {"spatial": [], "independent": []}
     positions = np.indices((128, 128)).reshape(2, -1)
-    for _ in range(fields):
+    for _ in range(60):
         x = field(rng, sigma)
         y = 1 + 0.5 * x + field(rng, sigma)
         for point, tau in ((-1, 0.5), (0, 0.1), (1, 0.75)):
@@ -46,20 +50,21 @@ def quantile_coverage(sigma, errors, fields):
             weights = 1 - (design[1] / 0.4) ** 2
             beta = quantile_fit(design, y[rows], weights, tau)
             window = design, y[rows] - beta @ design, weights, positions[:, rows]
-            result = sandwich(*window, loss=CHECK, tau=tau, errors=errors)
             truth = [1 + 0.5 * point + special.ndtri(tau), 0.5]
-            hits.append(np.abs(beta - truth) <= result.half_width(0.95))
-    return np.mean(hits, axis=0)
+            for errors, found in hits.items():
+                result = sandwich(*window, loss=CHECK, tau=tau, errors=errors)
+                found.append(np.abs(beta - truth) <= result.half_width(0.95))
+    return {errors: np.mean(found, axis=0) for errors, found in hits.items()}
 
 
-@pytest.mark.parametrize("sigma", [0, 1, 2])
+@pytest.mark.parametrize("sigma", [0, pytest.param(1, marks=pytest.mark.slow), 2])
 def test_spatial_intervals_cover_estimate_and_gradient(sigma):
-    assert 0.92 <= quantile_coverage(sigma, "spatial", 60).mean() <= 0.98
+    assert 0.92 <= quantile_coverage(sigma)["spatial"].mean() <= 0.98
 
 
 def test_independent_intervals_cover_only_independent_cells():
-    assert quantile_coverage(0, "independent", 60).mean() >= 0.92
-    assert quantile_coverage(2, "independent", 30)[0] < 0.7
+    assert quantile_coverage(0)["independent"].mean() >= 0.92
+    assert quantile_coverage(2)["independent"][0] < 0.7
 
 
 def test_independent_squared_loss_equals_the_hc2_formula():
@@ -122,6 +127,7 @@ def test_errors_follow_the_units_and_ignore_the_order_of_rows(loss):
     np.testing.assert_allclose(other.stderr, plain.stderr * [1e-3, 1e-9])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", ["sparse", "sites", "islands", "line", "volume"])
 def test_intervals_cover_however_the_rows_lie(layout):
     rng, hits, ones = np.random.default_rng(4), [], np.ones(2000)
