@@ -1,7 +1,7 @@
 """Evaluate a knot table: blend the planes at the corners of each cell's Kuhn simplex.
 
-The work goes a strip of cells at a time, without branches, in the covariates' own precision.
-Every strip is computed whole, so a cell's result cannot depend on its place in a chunk.
+The work goes LANES cells at a time, in the covariates' own precision. Lanes never mix, so a
+cell's result cannot depend on its place in a chunk.
 """
 
 from typing import Any
@@ -9,142 +9,187 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from xr_spatialqr.core.jit import kernel, subroutine
-from xr_spatialqr.core.lanes import LANES, add_times, load, store, times
+from xr_spatialqr.core.jit import kernel
+from xr_spatialqr.core.lanes import (
+    LANES,
+    add,
+    any_less,
+    greater,
+    item,
+    lesser,
+    load,
+    minus,
+    spread,
+    store,
+    times,
+    transpose,
+    where_less,
+    whole_part,
+)
+from xr_spatialqr.core.linking import leaf
 
 AXES = 4
-STRIP = 256
+STRIP = 64
+# The entries of `constants`. The last two have one for each axis.
+ZERO, ONE, OFFSET, LOWEST, HIGHEST, LAST_START, STRIDE = 0, 1, 2, 3, 4, 5, 5 + AXES
 
 Numbers = NDArray[Any]  # float32 or float64, the same throughout a call.
 Indices = NDArray[np.int32]
 
 
-@subroutine
-def _locate(
-    centred: Numbers, turn: Numbers, knots: Numbers, count: int, along: Numbers, place: Numbers
+@leaf
+def _centre_and_turn(
+    covariates: Numbers, first: int, count: int, axes: Numbers, centred: Numbers, parts: Numbers
 ) -> None:
-    """Put each cell's position along one axis into `place`, counted in knots. NaN goes to 0."""
-    zero, one = place.dtype.type(0), place.dtype.type(1)
-    for i in range(STRIP):
-        along[i] = place[i] = zero
-    for k in range(centred.shape[0]):
-        factor, values = turn[k], centred[k]
-        for i in range(STRIP):
-            along[i] += factor * values[i]
-    for knot in range(count - 1):
-        start, inverse = knots[knot], one / (knots[knot + 1] - knots[knot])
-        for i in range(STRIP):
-            passed = (along[i] - start) * inverse
-            passed = passed if passed > zero else zero
-            place[i] += passed if passed < one else one
+    """Put the cells' centred covariates into `centred`, and their coordinates into `parts`."""
+    n_covariates, n_cells = covariates.shape
+    for i in range(0, count, LANES):
+        cell = min(first + i, n_cells - LANES)
+        a = b = c = d = minus(spread(axes, AXES), spread(axes, AXES))
+        for k in range(n_covariates):
+            row = k * (AXES + 1)
+            value = minus(load(covariates, k * n_cells + cell), spread(axes, row + AXES))
+            store(centred, k * STRIP + i, value)
+            a, b = add(a, times(value, spread(axes, row))), add(b, times(value, spread(axes, row + 1)))
+            c = add(c, times(value, spread(axes, row + 2)))
+            d = add(d, times(value, spread(axes, row + 3)))
+        store(parts, i, a)
+        store(parts, STRIP + i, b)
+        store(parts, 2 * STRIP + i, c)
+        store(parts, 3 * STRIP + i, d)
 
 
-@subroutine
-def _split(place: Numbers, last: int, stride: int, steps: Indices, origin: Indices) -> None:
-    """Move the whole part of `place` into the first corner's index, and leave the fraction."""
-    for i in range(STRIP):
-        knot = min(np.int32(place[i]), np.int32(last))
-        place[i] -= place.dtype.type(knot)
-        origin[i] += knot * np.int32(stride)
-        steps[i] = stride
+@leaf
+def _passed(along: Any, start: Any, inverse: Any, zero: Any, one: Any) -> Any:
+    return lesser(greater(times(minus(along, start), inverse), zero), one)
 
 
-@subroutine
-def _order_pair(first: Numbers, second: Numbers, step: Indices, next_step: Indices) -> None:
-    for i in range(STRIP):
-        a, b, s, t = first[i], second[i], step[i], next_step[i]
-        first[i], second[i] = (b, a) if a < b else (a, b)
-        step[i], next_step[i] = (t, s) if a < b else (s, t)
+@leaf
+def _count_knots(ramps: Numbers, counts: Indices, constants: Numbers, parts: Numbers) -> None:
+    """Turn coordinates into positions counted in knots. NaN goes to 0."""
+    zero, one = spread(constants, ZERO), spread(constants, ONE)
+    for axis in range(AXES):
+        # Four vectors share the reading of each knot.
+        for i in range(axis * STRIP, (axis + 1) * STRIP, 4 * LANES):
+            a, b = load(parts, i), load(parts, i + LANES)
+            c, d = load(parts, i + 2 * LANES), load(parts, i + 3 * LANES)
+            p = q = r = s = zero
+            for gap in range(axis * ramps.shape[1], axis * ramps.shape[1] + item(counts, axis)):
+                start, inverse = spread(ramps, 2 * gap), spread(ramps, 2 * gap + 1)
+                p = add(p, _passed(a, start, inverse, zero, one))
+                q = add(q, _passed(b, start, inverse, zero, one))
+                r = add(r, _passed(c, start, inverse, zero, one))
+                s = add(s, _passed(d, start, inverse, zero, one))
+            store(parts, i, p)
+            store(parts, i + LANES, q)
+            store(parts, i + 2 * LANES, r)
+            store(parts, i + 3 * LANES, s)
 
 
-@subroutine
-def _mix_planes(
-    table: Numbers, group: int, centred: Numbers, parts: Numbers, steps: Indices, out: Numbers
+@leaf
+def _split(parts: Numbers, constants: Numbers, axis: int, i: int) -> tuple[Any, Any, Any]:
+    """Give the fraction of a position, the axis's stride, and the stride times the whole part."""
+    place, stride = load(parts, axis * STRIP + i), spread(constants, STRIDE + axis)
+    knot = lesser(whole_part(place), spread(constants, LAST_START + axis))
+    return minus(place, knot), stride, times(knot, stride)
+
+
+@leaf
+def _descending(a: Any, b: Any, s: Any, t: Any) -> tuple[Any, Any, Any, Any]:
+    return greater(b, a), lesser(a, b), where_less(a, b, t, s), where_less(a, b, s, t)
+
+
+@leaf
+def _find_corners(count: int, constants: Numbers, parts: Numbers, corners: Indices) -> None:
+    """Replace the positions in `parts` by the weights of five corners, and number those."""
+    axis = np.int64(0)
+    for i in range(0, count, LANES):
+        a, s, first = _split(parts, constants, axis, i)
+        b, t, second = _split(parts, constants, axis + 1, i)
+        c, u, third = _split(parts, constants, axis + 2, i)
+        d, v, fourth = _split(parts, constants, axis + 3, i)
+        a, b, s, t = _descending(a, b, s, t)
+        c, d, u, v = _descending(c, d, u, v)
+        a, c, s, u = _descending(a, c, s, u)
+        b, d, t, v = _descending(b, d, t, v)
+        b, c, t, u = _descending(b, c, t, u)
+        corner, before = add(add(first, second), add(third, fourth)), spread(constants, ONE)
+        for fraction, step in ((a, s), (b, t), (c, u), (d, v)):
+            store(parts, i, minus(before, fraction))
+            store(corners, i, corner)
+            corner, before, i = add(corner, step), fraction, i + STRIP
+        store(parts, i, before)
+        store(corners, i, corner)
+
+
+@leaf
+def _mix_rows(count: int, table: Numbers, parts: Numbers, corners: Indices, mixed: Numbers) -> None:
+    """Give each cell the weighted sum of its corners' rows of the table."""
+    width = table.shape[1]
+    for i in range(count):
+        w0, c0 = spread(parts, i), item(corners, i) * width
+        w1, c1 = spread(parts, STRIP + i), item(corners, STRIP + i) * width
+        w2, c2 = spread(parts, 2 * STRIP + i), item(corners, 2 * STRIP + i) * width
+        w3, c3 = spread(parts, 3 * STRIP + i), item(corners, 3 * STRIP + i) * width
+        w4, c4 = spread(parts, 4 * STRIP + i), item(corners, 4 * STRIP + i) * width
+        j = 0
+        while j < width:
+            total = add(times(w0, load(table, c0 + j)), times(w1, load(table, c1 + j)))
+            total = add(add(total, times(w2, load(table, c2 + j))), times(w3, load(table, c3 + j)))
+            store(mixed, i * width + j, add(total, times(w4, load(table, c4 + j))))
+            j += LANES
+
+
+@leaf
+def _evaluate(
+    first: int, count: int, constants: Numbers, centred: Numbers, mixed: Numbers, out: Numbers
 ) -> None:
-    """Blend LANES quantiles at once. `parts` descends, and `steps` leads from corner to corner."""
-    one, n_terms = out.dtype.type(1), centred.shape[0]
-    for i in range(STRIP):
-        w0, w1 = one - parts[0, i], parts[0, i] - parts[1, i]
-        w2, w3, w4 = parts[1, i] - parts[2, i], parts[2, i] - parts[3, i], parts[3, i]
-        c0 = steps[AXES, i] + group * (n_terms + 1) * LANES
-        c1 = c0 + steps[0, i]
-        c2 = c1 + steps[1, i]
-        c3 = c2 + steps[2, i]
-        c4 = c3 + steps[3, i]
-        total = add_times(times(w0, load(table, c0)), w1, load(table, c1))
-        total = add_times(add_times(total, w2, load(table, c2)), w3, load(table, c3))
-        total = add_times(total, w4, load(table, c4))
-        for k in range(n_terms):
-            at = (k + 1) * LANES
-            slope = add_times(times(w0, load(table, c0 + at)), w1, load(table, c1 + at))
-            slope = add_times(add_times(slope, w2, load(table, c2 + at)), w3, load(table, c3 + at))
-            total = add_times(total, centred[k, i], add_times(slope, w4, load(table, c4 + at)))
-        store(out, i * LANES, total)
-
-
-@subroutine
-def _sort_levels(levels: Numbers, n_levels: int) -> None:
-    """Sort each cell's quantiles by exchanges, until a round makes none."""
-    for _ in range(n_levels - 1):
-        crossed = False
-        for level in range(n_levels - 1):
-            lower, upper = levels[level], levels[level + 1]
-            for i in range(STRIP):
-                a, b = lower[i], upper[i]
-                lower[i], upper[i] = (b, a) if b < a else (a, b)
-                crossed |= b < a
-        if not crossed:
-            break
+    """Evaluate the cells' own planes, and sort each one's levels as they come."""
+    (n_levels, n_cells), width = out.shape, mixed.shape[1]
+    lowest, highest = spread(constants, LOWEST), spread(constants, HIGHEST)
+    for i in range(0, count, LANES):
+        for j in range(0, width, LANES):
+            transpose(mixed, i * width + j, width, mixed, STRIP * width + j * LANES)
+        term, cell, top = STRIP * width, min(first + i, n_cells - LANES), lowest
+        for level in range(n_levels):
+            value = load(mixed, term)
+            for k in range(centred.shape[0]):
+                term += LANES
+                value = add(value, times(load(mixed, term), load(centred, k * STRIP + i)))
+            value = lesser(highest, greater(lowest, add(value, spread(constants, OFFSET))))
+            for lower in range(level if any_less(value, top) else 0):
+                earlier = load(out, lower * n_cells + cell)
+                store(out, lower * n_cells + cell, lesser(earlier, value))
+                value = greater(earlier, value)
+            store(out, level * n_cells + cell, value)
+            term, top = term + LANES, value
 
 
 @kernel
 def blend(
     covariates: Numbers,
-    centre: Numbers,
-    rotation: Numbers,
-    knots: Numbers,
-    layout: NDArray[np.int64],
+    axes: Numbers,
+    ramps: Numbers,
+    counts: Indices,
+    constants: Numbers,
     table: Numbers,
-    finish: Numbers,
     out: Numbers,
-    work: Numbers,
-    steps: Indices,
+    centred: Numbers,
+    parts: Numbers,
+    corners: Indices,
+    mixed: Numbers,
 ) -> None:
-    """Fill `out` (level, cell) from `covariates` (covariate, cell).
+    """Fill `out` (level, cell) from `covariates` (covariate, cell), of at least LANES cells.
 
-    `rotation` takes centred covariates to the AXES axes of `knots`. `layout` has each axis's
-    number of knots and its stride in `table`, which is flat (knot, group of levels, term, LANES).
-    `finish` is what to add to the results, and the two limits to hold them within. `work` has
-    covariates + AXES + 2 × LANES + levels rows of STRIP, and `steps` has AXES + 1.
+    `axes` has each covariate's AXES loadings, then its centre. `ramps` is (axis, gap between
+    knots, its start and inverse length), and `counts` the gaps on each axis. A knot's row of
+    `table` is flat (level, term), padded to whole LANES. The rest is work space: a row of STRIP for
+    each covariate, twice AXES + 1 such rows, and STRIP + LANES rows like the table's.
     """
-    n_terms, n_levels = covariates.shape[0], out.shape[0]
-    centred, parts = work[:n_terms], work[n_terms : n_terms + AXES]
-    mixed = work[n_terms + AXES : n_terms + AXES + LANES].reshape(STRIP * LANES)
-    levels = work[n_terms + AXES + LANES :]
-    offset, lowest, highest = finish[0], finish[1], finish[2]
     for first in range(0, out.shape[1], STRIP):
-        count = min(STRIP, out.shape[1] - first)
-        for k in range(n_terms):
-            source, target, middle = covariates[k, first:], centred[k], centre[k]
-            for i in range(count):
-                target[i] = source[i] - middle
-        for i in range(STRIP):
-            steps[AXES, i] = 0
-        for axis in range(AXES):
-            n_knots, stride = layout[0, axis], layout[1, axis]
-            _locate(centred, rotation[axis], knots[axis], n_knots, mixed, parts[axis])
-            _split(parts[axis], max(n_knots - 2, 0), stride, steps[axis], steps[AXES])
-        for a, b in ((0, 1), (2, 3), (0, 2), (1, 3), (1, 2)):
-            _order_pair(parts[a], parts[b], steps[a], steps[b])
-        for level in range(0, n_levels, LANES):
-            _mix_planes(table, level // LANES, centred, parts, steps, mixed)
-            for i in range(STRIP):
-                for lane in range(LANES):
-                    levels[np.uint64(level + lane), i] = mixed[i * LANES + lane]
-        _sort_levels(levels, n_levels)
-        for level in range(n_levels):
-            source, target = levels[level], out[level, first:]
-            for i in range(count):
-                value = source[i] + offset
-                value = lowest if value < lowest else value
-                target[i] = highest if value > highest else value
+        count = min(STRIP, (out.shape[1] - first + LANES - 1) // LANES * LANES)
+        _centre_and_turn(covariates, first, count, axes, centred, parts)
+        _count_knots(ramps, counts, constants, parts)
+        _find_corners(count, constants, parts, corners)
+        _mix_rows(count, table, parts, corners, mixed)
+        _evaluate(first, count, constants, centred, mixed, out)

@@ -52,8 +52,8 @@ def gaps_around(axes: tuple[Floats, ...], knots: Floats) -> Floats:
     gaps = np.ones((knots.shape[1], 2, len(axes)))
     for axis, (values, chosen) in enumerate(zip(axes, knots, strict=True)):
         if values.size > 1:
-            between, index = np.pad(np.diff(values), 1, "edge"), np.searchsorted(values, chosen)
-            gaps[:, 0, axis], gaps[:, 1, axis] = between[index], between[index + 1]
+            between, index = values[1:] - values[:-1], values.searchsorted(chosen)
+            gaps[:, :, axis] = between.take(index[:, None] + (-1, 0), mode="clip")
     return gaps
 
 
@@ -70,12 +70,18 @@ class KnotTable:
 
     def evaluate(self, covariates: NDArray[Any]) -> NDArray[Any]:
         """Map float32 or float64 (covariate, cell) to (level, cell) of the same type."""
-        dtype, (_, n_levels, n_terms) = covariates.dtype, self.planes.shape
-        arguments = self._in_float32 if dtype == np.float32 else self._in_float64
-        out = np.empty((n_levels, covariates.shape[1]), dtype)
-        work = np.zeros((n_terms + AXES + 2 * LANES + n_levels, STRIP), dtype)
-        steps = np.empty((AXES + 1, STRIP), np.int32)
-        blend(np.require(covariates, None, ["C", "W"]), *arguments, out, work, steps)
+        dtype, n_cells = covariates.dtype, covariates.shape[1]
+        if n_cells < LANES:
+            return self.evaluate(np.pad(covariates, ((0, 0), (0, LANES))))[:, :n_cells].copy()
+        *arguments, table = self._in_float32 if dtype == np.float32 else self._in_float64
+        out = np.empty((self.planes.shape[1], n_cells), dtype)
+        work = (
+            _aligned((len(covariates), STRIP), dtype),
+            _aligned((AXES + 1, STRIP), dtype),
+            _aligned((AXES + 1, STRIP), np.int32),
+            _aligned((STRIP + LANES, table.shape[1]), dtype),
+        )
+        blend(np.require(covariates, None, ["C", "W"]), *arguments, table, out, *work)
         return out
 
     def __getstate__(self) -> dict[str, Any]:
@@ -90,20 +96,28 @@ class KnotTable:
         return self._arguments(np.float64)
 
     def _arguments(self, dtype: type) -> tuple[Any, ...]:
+        """Lay the table out as `blend` takes it."""
         n_knots, n_levels, n_terms = self.planes.shape
-        centre = self.whitening.centre.astype(dtype)
-        padded = np.zeros((n_knots, -(-n_levels // LANES) * LANES, n_terms))
-        padded[:, :n_levels] = self.planes
-        padded[..., 0] += (padded[..., 1:] * (centre - self.whitening.centre)).sum(axis=-1)
+        axes = np.zeros((n_terms - 1, AXES + 1), dtype)
+        axes[:, : len(self.axes)], axes[:, AXES] = self.whitening.rotation.T, self.whitening.centre
+        planes = self.planes.copy()
+        planes[..., 0] += (planes[..., 1:] * (axes[:, AXES] - self.whitening.centre)).sum(axis=-1)
+        table = _aligned((n_knots, -(-n_levels * n_terms // LANES) * LANES), dtype)
         with np.errstate(over="ignore"):
-            table = padded.reshape(n_knots, -1, LANES, n_terms).swapaxes(2, 3).astype(dtype, "C")
-        rotation = np.zeros((AXES, n_terms - 1), dtype)
-        knots = np.zeros((AXES, max(map(len, self.axes), default=1)), dtype)
-        layout = np.array([[1] * AXES, [0] * AXES])
-        stride = table.size
-        for axis, values in enumerate(self.axes):
-            stride //= values.size
-            rotation[axis], knots[axis, : values.size] = self.whitening.rotation[axis], values
-            layout[:, axis] = values.size, stride if values.size > 1 else 0
-        finish = np.array([self.offset, *self.limits], dtype)
-        return centre, rotation, knots, layout, table.ravel(), finish
+            table[:, : n_levels * n_terms] = planes.reshape(n_knots, -1)
+        ramps = np.zeros((AXES, max(map(len, self.axes), default=1), 2), dtype)
+        counts, strides, stride = np.zeros(AXES, np.int32), np.zeros(AXES), n_knots
+        for axis, knots in enumerate(self.axes):
+            stride //= knots.size
+            counts[axis], strides[axis] = knots.size - 1, stride * (knots.size > 1)
+            ramps[axis, : knots.size - 1] = np.c_[knots[:-1], 1 / np.diff(knots)]
+        constants = np.r_[0, 1, self.offset, self.limits, np.maximum(counts - 1, 0), strides]
+        return axes, ramps, counts, constants.astype(dtype), table
+
+
+def _aligned(shape: tuple[int, int], dtype: Any) -> NDArray[Any]:
+    """Make zeros that start on a cache line, so that no vector straddles two."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.zeros(size + 64, np.uint8)
+    start = -memory.ctypes.data % 64
+    return memory[start : start + size].view(dtype).reshape(shape)
