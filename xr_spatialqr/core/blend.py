@@ -50,7 +50,10 @@ def _centre_and_turn(
             row = k * (AXES + 1)
             value = minus(load(covariates, k * n_cells + cell), spread(axes, row + AXES))
             store(centred, k * STRIP + i, value)
-            a, b = add(a, times(value, spread(axes, row))), add(b, times(value, spread(axes, row + 1)))
+            a, b = (
+                add(a, times(value, spread(axes, row))),
+                add(b, times(value, spread(axes, row + 1))),
+            )
             c = add(c, times(value, spread(axes, row + 2)))
             d = add(d, times(value, spread(axes, row + 3)))
         store(parts, i, a)

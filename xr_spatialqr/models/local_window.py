@@ -21,6 +21,7 @@ _FOLDS = 4
 _HELD_OUT_ROWS = 4000
 # Knots times the window's share, by the number of axes.
 _KNOT_DENSITY = (1, 12, 18, 18, 18)
+_MOST_ADAPTIVE_KNOTS = 750  # Twice as many gained nothing on real rasters.
 _VALIDATION_DENSITY = 4
 _ROWS_PER_TERM = 2.5
 
@@ -49,7 +50,7 @@ def knot_count(rows: LocalRows, windows: tuple[Window, ...]) -> float:
     """Choose the number of knots: the narrower the windows, the more."""
     density = _KNOT_DENSITY[len(rows.ordered)]
     if windows[0].share is not None:
-        return density / windows[0].share
+        return min(density / windows[0].share, _MOST_ADAPTIVE_KNOTS)
     # A fixed bandwidth asks for the paper's estimator, which the blend should follow closely.
     narrowest = min(windows, key=lambda window: np.log(np.asarray(window.widths)).sum())
     narrowest = replace(narrowest, gaussian_reach=2.0)
@@ -71,7 +72,7 @@ def validate_shares(
     if shares.size < 2 or not mine:
         return {}
     fold = block_folds(rows.sample.positions(), _FOLDS, options.seed)
-    n_folds = min(-(-_HELD_OUT_ROWS * _FOLDS // rows.sample.size), _FOLDS)
+    n_folds = min(max(round(_HELD_OUT_ROWS * _FOLDS / rows.sample.size), 1), _FOLDS)
     hidden = [mask for k in range(n_folds) if (mask := fold == k).any() and not mask.all()]
     problem = rows.problem._replace(levels=judged_levels(options))
     results = {}
@@ -79,10 +80,10 @@ def validate_shares(
         window = adaptive_window(rows, options, shares[candidate])
         windows = (replace(window, fewest=0.7 * window.fewest),) * problem.levels.size
         axes = place_knots(rows.ordered, _VALIDATION_DENSITY / shares[candidate])
-        losses, weights = [], []
+        knots, losses, weights = tour(axes)[1], [], []
         for mask in hidden:
             training = replace(rows, cloud=rows.cloud.without(mask), problem=problem)
-            table = rows.table(axes, training.knot_planes(windows, axes, tour(axes)[1])[0], limits)
+            table = rows.table(axes, training.knot_planes(windows, axes, knots)[0], limits)
             held = rows.sample.take(mask)
             residuals = held.response - table.evaluate(held.covariates).astype(float)
             losses.append(held_out_loss(residuals, problem.loss, problem.levels))
