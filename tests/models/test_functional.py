@@ -235,7 +235,7 @@ def test_predict_computes_nothing_and_its_graph_survives_pickling():
 
 
 def test_large_numpy_input_equals_the_estimates_at_its_curves():
-    da, curves = field((130, 131))
+    da, curves = field((70, 131))
     model = da.sqr.fit_functional(0.5, curves, n_nearest=5, sample=200)
     np.testing.assert_array_equal(model.predict(), model.at(curves).estimate)
 

@@ -32,7 +32,7 @@ from xr_spatialqr.stats.semimetrics import METRICS, SemiMetric
 
 _DEFAULT_GAP = 2
 # A search costs far more for each cell than a blend does, so NumPy input is cut finer for threads.
-_TASK_CELLS = 2**14
+_TASK_CELLS = 2**12
 
 
 class FunctionalModel(Model):
@@ -344,7 +344,8 @@ def _in_small_tasks(design: Design) -> Design:
         return design
     axis = frame.n_sliced + frame.n_pooled
     across = math.prod(max(sizes) for a, sizes in enumerate(frame.chunks) if a != axis)
-    step, length = max(_TASK_CELLS // across, 1), frame.shape[axis]
+    length = frame.shape[axis]
+    step = math.ceil(length / math.ceil(length * across / _TASK_CELLS))
     sizes = tuple(min(step, length - first) for first in range(0, length, step))
     chunks = (*frame.chunks[:axis], sizes, *frame.chunks[axis + 1 :])
     return replace(design, frame=replace(frame, chunks=chunks))

@@ -110,10 +110,11 @@ def fit_sample(curves: CurveOptions, options: Options, sample: Sample) -> Functi
     smoother = _smoother(curves, options, counts[0])
     best = 0
     trials: list[validation.Trial] = []
+    whole = None if metric.kind == "pca" else _library(sample, features)
     if len(counts) > 1 or not (smoother.n_nearest or smoother.bandwidth):
-        candidates = _candidates(curves, options, sample, features, counts)
+        candidates = _candidates(curves, options, sample, features, whole, counts)
         best, trials, smoother = validation.choose(candidates)
-    return FunctionalFit(
+    fit = FunctionalFit(
         curves,
         sample,
         centre,
@@ -124,6 +125,9 @@ def fit_sample(curves: CurveOptions, options: Options, sample: Sample) -> Functi
         np.array([trial.smoother.n_nearest for trial in trials], np.int64),
         np.array([trial.losses for trial in trials]).reshape(-1, options.levels.size),
     )
+    if whole is not None:
+        vars(fit)["library"] = whole  # Fills the cache.
+    return fit
 
 
 def _check_enough(size: int, curves: CurveOptions, options: Options) -> None:
@@ -174,13 +178,18 @@ def _smoother(curves: CurveOptions, options: Options, components: int) -> Smooth
 
 
 def _candidates(
-    curves: CurveOptions, options: Options, sample: Sample, features: Floats, counts: list[int]
+    curves: CurveOptions,
+    options: Options,
+    sample: Sample,
+    features: Floats,
+    whole: Library | None,
+    counts: list[int],
 ) -> Iterator[tuple[validation.Judge, Smoother]]:
-    held, judge = _held_out(sample, features, options.seed), None
+    """Pair each count with its judge. With no `whole` library, the count sets the metric too."""
+    held = _held_out(sample, features, options.seed)
+    shared = None if whole is None else validation.Judge(whole, held)
     for count in counts:
-        if curves.metric.kind == "pca":
-            judge = validation.Judge(_library(sample, features[:, :count]), held)
-        judge = judge or validation.Judge(_library(sample, features), held)
+        judge = shared or validation.Judge(_library(sample, features[:, :count]), held)
         yield judge, _smoother(curves, options, count)
 
 

@@ -239,7 +239,7 @@ def _solve_guarded(
         batch.weights[clean] = small.weights
         for whole, part in zip(batch.solutions, small.solutions, strict=True):
             whole[clean] = part
-    return batch._replace(widened=~clean)
+    return batch._replace(widened=np.asarray(~clean))
 
 
 def neighbours(
