@@ -107,6 +107,47 @@ def test_files_with_their_own_nodata_stack_into_named_bands(heights):
         assert_close(file.read(), stack.sqr.quantile_surface(0.5))
 
 
+def save_as(heights, path):
+    suffix = path.suffix.lower()
+    if suffix == ".jp2":
+        heights.rio.to_raster(path, driver="JP2OpenJPEG", REVERSIBLE="YES", QUALITY=100)
+    elif suffix == ".zarr":
+        pytest.importorskip("zarr")
+        heights.to_zarr(path, zarr_format=2)
+    elif suffix == ".nc":
+        heights.to_netcdf(path)
+    else:
+        nibabel = pytest.importorskip("nibabel")
+        nibabel.Nifti1Image(heights.values[..., None], np.eye(4)).to_filename(path)
+
+
+@pytest.mark.parametrize("suffix", ["JP2", "NC", "ZARR", "NII", "NII.GZ"])
+def test_every_format_is_read_and_written_under_an_awkward_name(heights, suffix):
+    Path("été 2020").mkdir()
+    source = Path(f"été 2020/Höhe [v1.2].{suffix}")
+    save_as(heights, source)
+    output = Path(f"été 2020/Médiane 50%.{'TIF' if suffix == 'JP2' else suffix}")
+    assert main([str(source), str(output), "--q", "0.5"]) == 0
+    assert set(source.parent.iterdir()) >= {source, output}
+    if "NII" in suffix:
+        written = pytest.importorskip("nibabel").load(output).get_fdata()
+        expected = xr.DataArray(heights.values).sqr.quantile_surface(0.5, "faces")
+    else:
+        engine = {"JP2": "rasterio", "NC": "netcdf4", "ZARR": "zarr"}[suffix]
+        written = xr.load_dataarray(output, engine=engine, decode_coords="all").values
+        expected = heights.sqr.quantile_surface(0.5)
+    assert_close(written.squeeze(), expected)
+
+
+@pytest.mark.parametrize("suffix", ["jp2", "zarr", "nc", "nii"])
+def test_file_that_lost_its_end_gets_one_line(heights, refused, suffix):
+    source = Path(f"cut.{suffix}")
+    save_as(heights, source)
+    damaged = source / "elevation" / "0.0" if suffix == "zarr" else source
+    damaged.write_bytes(damaged.read_bytes()[: damaged.stat().st_size * 2 // 3])
+    assert re.search("truncated|not a raster", refused(source.name, "out.nc"))
+
+
 @pytest.mark.parametrize("pick", [lambda month: month, lambda month: [month]])
 def test_files_with_dates_stack_along_time(data_file, pick):
     tas = xr.load_dataset(data_file("bcsd_obs_1999.nc")).tas.drop_encoding()[:2]

@@ -1,9 +1,11 @@
 """NetCDF and Zarr, the two formats that hold labelled arrays by the CF conventions."""
 
 import warnings
+import zlib
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +16,7 @@ from dask.utils import SerializableLock, get_scheduler_lock
 
 from xr_spatialqr.extras import require
 from xr_spatialqr.files.chunks import TILE, choose_chunks
+from xr_spatialqr.files.damage import damaged
 from xr_spatialqr.files.stream import Region
 
 # The NetCDF library is not thread-safe, even across files: reads and writes share this lock.
@@ -35,7 +38,9 @@ def read_zarr(path: Path, variable: str | None, edge: int | None) -> xr.DataArra
         return _read(path, variable, edge, engine="zarr", consolidated=False)
     if node.ndim < 2:
         raise ValueError(f"'{path}' has no grid: it needs two dimensions or more.")
-    cells = dask.array.from_array(node, choose_chunks(node.shape, edge))
+    cells = dask.array.from_array(
+        node, choose_chunks(node.shape, edge), getitem=partial(_read_chunk, path)
+    )
     return xr.DataArray(cells, attrs=dict(node.attrs)).rename(None)
 
 
@@ -78,9 +83,18 @@ def _read(path: Path, variable: str | None, edge: int | None, **engine: Any) -> 
             coord.load()
         stored = da.encoding.get("chunksizes") or da.encoding.get("chunks") or da.shape
         chunks = choose_chunks(da.shape, edge, by_rows=stored[-1] >= da.shape[-1])
-        return da.copy(
-            deep=False, data=da.variable.chunk(dict(zip(da.dims, chunks, strict=True))).data
+        cells = da.variable.chunk(
+            dict(zip(da.dims, chunks, strict=True)),
+            from_array_kwargs={"getitem": partial(_read_chunk, path)},
         )
+        return da.copy(deep=False, data=cells.data)
+
+
+def _read_chunk(path: Path, cells: Any, index: Any) -> np.ndarray:
+    try:
+        return np.asarray(cells[index])
+    except (RuntimeError, ValueError, EOFError, zlib.error) as error:  # Each codec has its own.
+        raise damaged(path, error) from error
 
 
 def _choose_variable(dataset: xr.Dataset, name: str, path: Path) -> xr.DataArray:

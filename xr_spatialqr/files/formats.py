@@ -13,6 +13,7 @@ from rasterio._err import CPLE_BaseError
 from xr_spatialqr.atomic import atomic_path, is_zarr_store
 from xr_spatialqr.extras import require
 from xr_spatialqr.files import cf, gdal, geotiff, nifti
+from xr_spatialqr.files.damage import damaged
 from xr_spatialqr.files.stream import Target
 
 Reader = Callable[[Path, str | None, int | None], xr.DataArray]
@@ -95,10 +96,7 @@ def read(path: Path, variable: str | None = None, edge: int | None = None) -> xr
     except (FileNotFoundError, PermissionError):
         raise
     except (OSError, EOFError, zlib.error, CPLE_BaseError) as error:
-        raise OSError(
-            f"Cannot read '{path}', which is truncated or damaged "
-            f"({getattr(error, 'strerror', None) or error}). Copy or download it again."
-        ) from error
+        raise damaged(path, getattr(error, "strerror", None) or error) from error
     if da.ndim > 2 and da.sizes.get("band") == 1:
         da = da.isel(band=0)
     return da if da.name else da.rename(stem(path))

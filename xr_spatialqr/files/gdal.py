@@ -15,6 +15,7 @@ from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.windows import Window
 
 from xr_spatialqr.files.chunks import choose_chunks
+from xr_spatialqr.files.damage import damaged
 from xr_spatialqr.raster.nodata import Nodata, float_type
 
 _NO_RANGE = (-np.inf, np.inf)
@@ -151,10 +152,7 @@ class _Bands:
                 stored = file.read(self.indexes[bands], window=window)
                 return self._decode(file, stored, bands, window) if self.decodes else stored
         except rasterio.RasterioIOError as error:
-            raise OSError(
-                f"Cannot read '{self.path}', which is truncated or damaged "
-                f"({error.__cause__ or error}). Copy or download it again."
-            ) from error
+            raise damaged(self.path, error.__cause__ or error) from error
 
     def _decode(
         self, file: rasterio.DatasetReader, stored: np.ndarray, bands: slice, window: Window
