@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from xr_spatialqr.core.nearest import build_index, nearest
+from xr_spatialqr.core.nearest import nearest
+from xr_spatialqr.stats.leaves import build_index
 
 CLOUDS = {
     "one axis": lambda rng: rng.normal(size=(900, 1)),

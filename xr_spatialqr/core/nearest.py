@@ -1,6 +1,6 @@
 """Exact nearest neighbours in many dimensions, a group of queries against a leaf at a time.
 
-SciPy's k-d tree cuts the points into leaves. Leaves whose bounding box is too far are skipped,
+`stats.leaves` cuts the points into leaves. Leaves whose bounding box is too far are skipped,
 and BLAS screens the others on their leading axes. That only rules points out: every distance that
 counts is summed directly, so that no block's shape rounds it, and ties go to the earlier point.
 """
@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.spatial import cKDTree
 
 from xr_spatialqr.core.jit import kernel, subroutine
 
@@ -18,12 +17,9 @@ Integers = NDArray[np.int64]
 
 # Blocks this small stay in cache, and BLAS starts no threads of its own for them.
 GROUP = 32
-_LEAF = 128
-_BOX_AXES = 8
-_ROUNDING = 1e-12
-# The screen uses the axes that hold this share of the squared distance between near points.
-_SCREENED_SHARE = 0.85
-_PROBES, _PROBED_NEIGHBOURS = 16, 16
+LEAF = 128
+BOX_AXES = 8
+ROUNDING = 1e-12
 
 
 class Index(NamedTuple):
@@ -49,53 +45,6 @@ class _Shortlists(NamedTuple):
     last: Integers
 
 
-def build_index(points: Floats) -> Index:
-    """Index points (n, axes). The search is fastest if the widest axes come first."""
-    tree = _tree(points, _LEAF)
-    firsts: list[int] = []
-    nodes = [tree.tree]
-    while nodes:
-        node = nodes.pop()
-        if node.split_dim < 0:  # The tree leaves equal points together, however many.
-            firsts.extend(range(node.start_idx, node.end_idx, _LEAF))
-        else:
-            nodes += [node.greater, node.lesser]
-    rows = tree.indices.astype(np.int64)
-    points = np.ascontiguousarray(points[rows])
-    heads = np.ascontiguousarray(points[:, : _screened_axes(points, firsts)])
-    return Index(
-        points,
-        rows,
-        heads,
-        np.einsum("ij,ij->i", heads, heads) * (1 - _ROUNDING),
-        np.array([*firsts, len(rows)], np.int64),
-        np.ascontiguousarray(np.minimum.reduceat(points[:, :_BOX_AXES], firsts)),
-        np.ascontiguousarray(np.maximum.reduceat(points[:, :_BOX_AXES], firsts)),
-    )
-
-
-def _screened_axes(points: Floats, firsts: list[int]) -> int:
-    """Count the axes that tell near points apart, in some leaves. Only the speed depends on it."""
-    if points.shape[1] <= _BOX_AXES:
-        return points.shape[1]
-    needed = []
-    for first in firsts[:: len(firsts) // _PROBES + 1]:
-        squares = (points[first : first + _LEAF] - points[first]) ** 2
-        near = np.argsort(squares.sum(axis=1))[:_PROBED_NEIGHBOURS]
-        running = squares[near].sum(axis=0).cumsum()
-        needed.append(np.searchsorted(running, _SCREENED_SHARE * running[-1]) + 1)
-    return max(int(np.median(needed)), _BOX_AXES)
-
-
-def search_order(queries: Floats) -> Integers:
-    """Order queries so that those in a group need the same leaves."""
-    return _tree(queries, GROUP // 2).indices
-
-
-def _tree(points: Floats, leaf: int) -> cKDTree:
-    return cKDTree(points[:, :_BOX_AXES], leafsize=leaf)
-
-
 def nearest(
     index: Index,
     queries: Floats,
@@ -113,8 +62,8 @@ def nearest(
     queries = np.array(queries, np.float64, order="C")
     k = min(k, n)
     lists = _Shortlists(
-        np.empty((m, min(2 * k, n) + _LEAF)),
-        np.empty((m, min(2 * k, n) + _LEAF), np.int64),
+        np.empty((m, min(2 * k, n) + LEAF)),
+        np.empty((m, min(2 * k, n) + LEAF), np.int64),
         np.zeros(m, np.int64),
         np.full(m, float(within)),
         np.full(m, -1, np.int64),
@@ -143,7 +92,7 @@ def read_only(array: NDArray) -> NDArray:
 def _leaf_order(index: Index, queries: Floats) -> Integers:
     """List the leaves for each group, nearest first, so that its limits tighten early."""
     firsts = np.arange(0, len(queries), GROUP)
-    middles = queries[np.minimum(firsts + GROUP // 2, len(queries) - 1), :_BOX_AXES]
+    middles = queries[np.minimum(firsts + GROUP // 2, len(queries) - 1), :BOX_AXES]
     gaps = middles[:, None] - (index.low + index.high) / 2
     return np.argsort(np.einsum("gla,gla->gl", gaps, gaps), axis=1)
 
@@ -163,8 +112,8 @@ def _search(
     gaps, norms = np.empty(GROUP), np.empty(GROUP)
     active = np.empty(GROUP, np.int64)
     block = np.empty((GROUP, axes))
-    buffer = np.empty(GROUP * _LEAF)
-    passed = np.empty(_LEAF, np.int64)
+    buffer = np.empty(GROUP * LEAF)
+    passed = np.empty(LEAF, np.int64)
     spare = np.empty((3, lists.distances.shape[1]))
     for group in range(leaf_order.shape[0]):
         first = group * GROUP
@@ -190,7 +139,7 @@ def _search(
             np.dot(block[:count], index.heads[start:stop].T, products)
             for a in range(count):
                 query = first + active[a]
-                room = lists.limits[query] - norms[active[a]] * (1 - _ROUNDING)
+                room = lists.limits[query] - norms[active[a]] * (1 - ROUNDING)
                 found = _screen(products[a], index.norms[start:stop], room, passed)
                 if found:
                     _admit(index, queries[query], start, passed[:found], labels, own, lists, query)
@@ -221,7 +170,7 @@ def _gaps_to_box(leading: Floats, low: Floats, high: Floats, leaf: int, gaps: Fl
         lowest, highest = low[leaf, axis], high[leaf, axis]
         for i in range(gaps.size):
             gap = max(max(lowest - leading[axis, i], leading[axis, i] - highest), 0.0)
-            gaps[i] += gap * gap * (1 - _ROUNDING)
+            gaps[i] += gap * gap * (1 - ROUNDING)
 
 
 @subroutine

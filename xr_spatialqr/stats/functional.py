@@ -16,10 +16,11 @@ from xr_spatialqr.core.curve_windows import (
     weigh_windows,
 )
 from xr_spatialqr.core.hashing import tie_breaker
-from xr_spatialqr.core.nearest import GROUP, Index, build_index, nearest, read_only, search_order
+from xr_spatialqr.core.nearest import GROUP, Index, nearest, read_only
 from xr_spatialqr.core.selection import Floats, Integers
 from xr_spatialqr.core.solver import COLUMNS, NOT_CONVERGED, make_scratch
 from xr_spatialqr.core.weights import GAUSSIAN
+from xr_spatialqr.stats.leaves import build_index, search_order
 from xr_spatialqr.stats.sandwich import sandwich
 
 #: The bits of a status, from the lowest. The first two are those of `core.curves.fill_gaps`.
