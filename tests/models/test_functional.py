@@ -440,3 +440,13 @@ def test_levels_stay_where_ties_or_chance_explain_the_coverage():
     da, curves = field((30, 30))
     coin = da.copy(data=np.random.default_rng(0).integers(0, 2, da.shape))
     assert "calibrated" not in repr(coin.sqr.fit_functional([0.1, 0.9], curves))
+
+
+def test_band_that_its_window_makes_too_wide_is_calibrated():
+    (da, curves), (new_da, new) = (field((40, 40), seed) for seed in (0, 1))
+    da, new_da = (c[5].drop_vars("t") + 0.01 * y for y, c in ((da, curves), (new_da, new)))
+    model = da.sqr.fit_functional([0.1, 0.9], curves)
+    plain = da.sqr.fit_functional([0.1, 0.9], curves, n_nearest=model._fits[0].smoother.n_nearest)
+    inside = [np.diff(m.score(new_da, new).coverage)[0] for m in (model, plain)]
+    assert inside[0] == pytest.approx(0.8, abs=0.04)
+    assert inside[1] > 0.9
