@@ -12,7 +12,7 @@ if hasattr(os, "sched_setaffinity"):
 
 def write(result):
     if TARGET.endswith(".tif"):
-        result.rio.to_raster(TARGET, tiled=True, lock=True, BIGTIFF="IF_SAFER")
+        result.rio.to_raster(TARGET, tiled=True, lock=True, sparse_ok=True)
     elif TARGET.endswith(".nc"):
         result.to_dataset(name="bands").to_netcdf(TARGET)
     else:

@@ -30,6 +30,7 @@ from xr_spatialqr.core.linking import leaf
 
 AXES = 4
 STRIP = 64
+GROUP = 2 * LANES  # Coefficients that are blended together: a cache line of float32.
 # The entries of `constants`. The last two have one for each axis.
 ZERO, ONE, OFFSET, LOWEST, HIGHEST, LAST_START, STRIDE = 0, 1, 2, 3, 4, 5, 5 + AXES
 
@@ -44,7 +45,7 @@ def _centre_and_turn(
     """Put the cells' centred covariates into `centred`, and their coordinates into `parts`."""
     n_covariates, n_cells = covariates.shape
     for i in range(0, count, LANES):
-        cell = min(first + i, n_cells - LANES)
+        cell = first + i
         a = b = c = d = minus(spread(axes, AXES), spread(axes, AXES))
         for k in range(n_covariates):
             row = k * (AXES + 1)
@@ -126,46 +127,41 @@ def _find_corners(count: int, constants: Numbers, parts: Numbers, corners: Indic
 
 
 @leaf
-def _mix_rows(count: int, table: Numbers, parts: Numbers, corners: Indices, mixed: Numbers) -> None:
-    """Give each cell the weighted sum of its corners' rows of the table."""
-    width = table.shape[1]
+def _mix(count: int, table: Numbers, parts: Numbers, corners: Indices, mixed: Numbers) -> None:
+    """Give each cell the weighted sum of its corners' rows of a (knot, GROUP) table."""
     for i in range(count):
-        w0, c0 = spread(parts, i), item(corners, i) * width
-        w1, c1 = spread(parts, STRIP + i), item(corners, STRIP + i) * width
-        w2, c2 = spread(parts, 2 * STRIP + i), item(corners, 2 * STRIP + i) * width
-        w3, c3 = spread(parts, 3 * STRIP + i), item(corners, 3 * STRIP + i) * width
-        w4, c4 = spread(parts, 4 * STRIP + i), item(corners, 4 * STRIP + i) * width
-        j = 0
-        while j < width:
-            total = add(times(w0, load(table, c0 + j)), times(w1, load(table, c1 + j)))
-            total = add(add(total, times(w2, load(table, c2 + j))), times(w3, load(table, c3 + j)))
-            store(mixed, i * width + j, add(total, times(w4, load(table, c4 + j))))
-            j += LANES
+        weight, row = spread(parts, i), item(corners, i)
+        low, high = times(weight, load(table, row)), times(weight, load(table, row + LANES))
+        for corner in range(1, AXES + 1):
+            weight, row = spread(parts, corner * STRIP + i), item(corners, corner * STRIP + i)
+            low = add(low, times(weight, load(table, row)))
+            high = add(high, times(weight, load(table, row + LANES)))
+        store(mixed, i * GROUP, low)
+        store(mixed, i * GROUP + LANES, high)
 
 
 @leaf
 def _evaluate(
-    first: int, count: int, constants: Numbers, centred: Numbers, mixed: Numbers, out: Numbers
+    first: int, count: int, constants: Numbers, centred: Numbers, terms: Numbers, out: Numbers
 ) -> None:
     """Evaluate the cells' own planes, and sort each one's levels as they come."""
-    (n_levels, n_cells), width = out.shape, mixed.shape[1]
+    (n_levels, n_cells), n_covariates = out.shape, centred.shape[0]
     lowest, highest = spread(constants, LOWEST), spread(constants, HIGHEST)
-    for i in range(0, count, LANES):
-        for j in range(0, width, LANES):
-            transpose(mixed, i * width + j, width, mixed, STRIP * width + j * LANES)
-        term, cell, top = STRIP * width, min(first + i, n_cells - LANES), lowest
-        for level in range(n_levels):
-            value = load(mixed, term)
-            for k in range(centred.shape[0]):
-                term += LANES
-                value = add(value, times(load(mixed, term), load(centred, k * STRIP + i)))
-            value = lesser(highest, greater(lowest, add(value, spread(constants, OFFSET))))
-            for lower in range(level if any_less(value, top) else 0):
-                earlier = load(out, lower * n_cells + cell)
-                store(out, lower * n_cells + cell, lesser(earlier, value))
-                value = greater(earlier, value)
-            store(out, level * n_cells + cell, value)
-            term, top = term + LANES, value
+    for level in range(n_levels):
+        plane = level * (n_covariates + 1) * STRIP
+        for k in range(n_covariates):
+            for i in range(0, STRIP, LANES):
+                rise = times(load(terms, plane + (k + 1) * STRIP + i), load(centred, k * STRIP + i))
+                store(terms, plane + i, add(load(terms, plane + i), rise))
+        for i in range(0, count, LANES):
+            cell = first + i
+            value = add(load(terms, plane + i), spread(constants, OFFSET))
+            value, lower = lesser(highest, greater(lowest, value)), level
+            while lower and any_less(value, load(out, (lower - 1) * n_cells + cell)):
+                earlier = load(out, (lower - 1) * n_cells + cell)
+                store(out, lower * n_cells + cell, greater(earlier, value))
+                value, lower = lesser(earlier, value), lower - 1
+            store(out, lower * n_cells + cell, value)
 
 
 @kernel
@@ -177,22 +173,26 @@ def blend(
     constants: Numbers,
     table: Numbers,
     out: Numbers,
-    centred: Numbers,
-    parts: Numbers,
-    corners: Indices,
-    mixed: Numbers,
 ) -> None:
-    """Fill `out` (level, cell) from `covariates` (covariate, cell), of at least LANES cells.
+    """Fill `out` (level, cell) from `covariates` (covariate, cell), a multiple of LANES cells.
 
     `axes` has each covariate's AXES loadings, then its centre. `ramps` is (axis, gap between
-    knots, its start and inverse length), and `counts` the gaps on each axis. A knot's row of
-    `table` is flat (level, term), padded to whole LANES. The rest is work space: a row of STRIP for
-    each covariate, twice AXES + 1 such rows, and STRIP + LANES rows like the table's.
+    knots, its start and inverse length), and `counts` the gaps on each axis. `table` has each
+    knot's flat (level, term) coefficients, as (group, knot, GROUP).
     """
+    centred = np.zeros((covariates.shape[0], STRIP), out.dtype)
+    parts, corners = np.zeros((AXES + 1, STRIP), out.dtype), np.empty((AXES + 1, STRIP), np.int32)
+    mixed = np.zeros((STRIP, GROUP), out.dtype)
+    terms = np.empty((table.shape[0] * GROUP, STRIP), out.dtype)
     for first in range(0, out.shape[1], STRIP):
-        count = min(STRIP, (out.shape[1] - first + LANES - 1) // LANES * LANES)
+        count = min(STRIP, out.shape[1] - first)
         _centre_and_turn(covariates, first, count, axes, centred, parts)
         _count_knots(ramps, counts, constants, parts)
         _find_corners(count, constants, parts, corners)
-        _mix_rows(count, table, parts, corners, mixed)
-        _evaluate(first, count, constants, centred, mixed, out)
+        for group in range(table.shape[0]):
+            _mix(count, table[group], parts, corners, mixed)
+            for term in range(0, GROUP, LANES):
+                row = (group * GROUP + term) * STRIP
+                for i in range(0, STRIP, LANES):
+                    transpose(mixed, i * GROUP + term, GROUP, terms, row + i, STRIP)
+        _evaluate(first, count, constants, centred, terms, out)

@@ -139,13 +139,15 @@ def store(_: Any, array: Any, index: Any, lanes: Any) -> Any:
 
 
 @intrinsic
-def transpose(_: Any, source: Any, first: Any, stride: Any, target: Any, start: Any) -> Any:
-    """Read eight rows, `stride` apart, and write their eight columns one after another."""
+def transpose(_: Any, source: Any, at: Any, apart: Any, target: Any, to: Any, spaced: Any) -> Any:
+    """Read eight rows of `source`, and write their columns as eight rows of `target`."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        array, first, stride, out, start = values
-        places = [builder.add(first, builder.mul(stride, stride.type(i))) for i in range(LANES)]
-        rows = [builder.load(_vector(context, builder, source, array, p), align=4) for p in places]
+        def addresses(array_type: Any, array: Any, first: Any, stride: Any) -> list[Any]:
+            places = (builder.add(first, builder.mul(stride, stride.type(i))) for i in range(LANES))
+            return [_vector(context, builder, array_type, array, place) for place in places]
+
+        rows = [builder.load(address, align=4) for address in addresses(source, *values[:3])]
         # Each round pairs the rows that are `step` apart, by the shuffles that processors have.
         for step, low, high in (
             (4, [0, 1, 2, 3, 8, 9, 10, 11], [4, 5, 6, 7, 12, 13, 14, 15]),
@@ -155,9 +157,9 @@ def transpose(_: Any, source: Any, first: Any, stride: Any, target: Any, start: 
             for i in (i for i in range(LANES) if not i & step):
                 pair = rows[i], rows[i + step]
                 rows[i], rows[i + step] = (_shuffle(builder, *pair, half) for half in (low, high))
-        for i, column in enumerate(rows):
-            place = builder.add(start, start.type(i * LANES))
-            builder.store(column, _vector(context, builder, target, out, place), align=4)
+        for column, address in zip(rows, addresses(target, *values[3:]), strict=True):
+            builder.store(column, address, align=4)
         return context.get_dummy_value()
 
-    return types.none(source, types.int64, types.int64, target, types.int64), generate
+    place = types.int64, types.int64
+    return types.none(source, *place, target, *place), generate

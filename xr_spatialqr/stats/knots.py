@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from xr_spatialqr.core.blend import AXES, STRIP, blend
+from xr_spatialqr.core.blend import AXES, GROUP, blend
 from xr_spatialqr.core.lanes import LANES
 from xr_spatialqr.core.selection import Floats, Integers
 from xr_spatialqr.stats.whitening import Whitening
@@ -71,17 +71,13 @@ class KnotTable:
     def evaluate(self, covariates: NDArray[Any]) -> NDArray[Any]:
         """Map float32 or float64 (covariate, cell) to (level, cell) of the same type."""
         dtype, n_cells = covariates.dtype, covariates.shape[1]
-        if n_cells < LANES:
-            return self.evaluate(np.pad(covariates, ((0, 0), (0, LANES))))[:, :n_cells].copy()
-        *arguments, table = self._in_float32 if dtype == np.float32 else self._in_float64
+        if n_cells % LANES:
+            padded = np.zeros((len(covariates), n_cells + -n_cells % LANES), dtype)
+            padded[:, :n_cells] = covariates
+            return np.ascontiguousarray(self.evaluate(padded)[:, :n_cells])
+        arguments = self._in_float32 if dtype == np.float32 else self._in_float64
         out = np.empty((self.planes.shape[1], n_cells), dtype)
-        work = (
-            _aligned((len(covariates), STRIP), dtype),
-            _aligned((AXES + 1, STRIP), dtype),
-            _aligned((AXES + 1, STRIP), np.int32),
-            _aligned((STRIP + LANES, table.shape[1]), dtype),
-        )
-        blend(np.require(covariates, None, ["C", "W"]), *arguments, table, out, *work)
+        blend(np.require(covariates, None, ["C", "W"]), *arguments, out)
         return out
 
     def __getstate__(self) -> dict[str, Any]:
@@ -102,11 +98,13 @@ class KnotTable:
         axes[:, : len(self.axes)], axes[:, AXES] = self.whitening.rotation.T, self.whitening.centre
         planes = self.planes.copy()
         planes[..., 0] += (planes[..., 1:] * (axes[:, AXES] - self.whitening.centre)).sum(axis=-1)
-        table = _aligned((n_knots, -(-n_levels * n_terms // LANES) * LANES), dtype)
+        flat = np.zeros((n_knots, -(-n_levels * n_terms // GROUP) * GROUP))
+        flat[:, : n_levels * n_terms] = planes.reshape(n_knots, -1)
+        table = _aligned((flat.shape[1] // GROUP, n_knots, GROUP), dtype)
         with np.errstate(over="ignore"):
-            table[:, : n_levels * n_terms] = planes.reshape(n_knots, -1)
+            table[:] = flat.reshape(n_knots, -1, GROUP).swapaxes(0, 1)
         ramps = np.zeros((AXES, max(map(len, self.axes), default=1), 2), dtype)
-        counts, strides, stride = np.zeros(AXES, np.int32), np.zeros(AXES), n_knots
+        counts, strides, stride = np.zeros(AXES, np.int32), np.zeros(AXES), n_knots * GROUP
         for axis, knots in enumerate(self.axes):
             stride //= knots.size
             counts[axis], strides[axis] = knots.size - 1, stride * (knots.size > 1)
@@ -115,7 +113,7 @@ class KnotTable:
         return axes, ramps, counts, constants.astype(dtype), table
 
 
-def _aligned(shape: tuple[int, int], dtype: Any) -> NDArray[Any]:
+def _aligned(shape: tuple[int, ...], dtype: Any) -> NDArray[Any]:
     """Make zeros that start on a cache line, so that no vector straddles two."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     memory = np.zeros(size + 64, np.uint8)
