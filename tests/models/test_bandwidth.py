@@ -78,6 +78,13 @@ def test_a_large_sample_finds_the_width_of_least_asymptotic_error():
     assert found.best == 0.08
 
 
+def test_a_large_sample_with_two_covariates_refuses_a_narrow_and_a_wide_window():
+    y, x = uniform_field((260, 260))
+    found = y.sqr.select_bandwidth(None, {"u": x, "v": x.roll(x=1)}, candidates=[0.02, 0.15, 0.8])
+    assert found.best == 0.15
+    assert found.loss.min() == pytest.approx(0.3**2, rel=0.03)
+
+
 @pytest.mark.slow
 def test_validated_bandwidth_has_nearly_the_least_true_error():
     assert np.mean([error_ratios(1, seed, side=64) for seed in range(3)]) < 1.15

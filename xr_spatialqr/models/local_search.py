@@ -62,6 +62,8 @@ class Search:
         rows = LocalRows.of(sample, options, False)
         n_folds = min(1 + max(round(_TRAINING_ROWS / sample.size), 1), _MOST_FOLDS)
         splits = make_splits(sample.positions(), folds, options.seed, n_folds)
+        if folds == "blocks" and n_folds == 2 and len(rows.ordered) > 1:
+            splits = splits[:1]  # Knots on several axes are dear, and half the rows judge enough.
         widths = _default_widths(rows, options) if candidates is None else candidates
         return cls(options, rows, widths, splits)
 
