@@ -27,6 +27,7 @@ from xr_spatialqr.core.lanes import (
     whole_part,
 )
 from xr_spatialqr.core.linking import leaf
+from xr_spatialqr.core.selection import wide
 
 AXES = 4
 STRIP = 64
@@ -106,7 +107,7 @@ def _descending(a: Any, b: Any, s: Any, t: Any) -> tuple[Any, Any, Any, Any]:
 @leaf
 def _find_corners(count: int, constants: Numbers, parts: Numbers, corners: Indices) -> None:
     """Replace the positions in `parts` by the weights of five corners, and number those."""
-    axis = np.int64(0)
+    axis = wide(0)
     for i in range(0, count, LANES):
         a, s, first = _split(parts, constants, axis, i)
         b, t, second = _split(parts, constants, axis + 1, i)

@@ -11,7 +11,7 @@ import numba
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_OPTIONS = {
+_OPTIONS: dict[str, Any] = {
     # dask supplies the threads; parallel=True under them can abort the process.
     "nogil": True,
     # Full fastmath would delete the checks for NaN.

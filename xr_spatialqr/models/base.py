@@ -334,7 +334,7 @@ def labelled(
         dataset = dataset.isel(quantile=options.written_order).transpose("quantile", ...)
         if options.q is not None:
             dataset = dataset.assign_coords(quantile=np.atleast_1d(options.q))
-        if not np.ndim(options.q):
+        if not isinstance(options.q, tuple):
             dataset = dataset.isel(quantile=0)
     return dataset.isel(band=0) if slices.sizes.get("band") == 1 else dataset
 

@@ -107,7 +107,7 @@ class LocalRows:
         planes[..., : self.n_terms] = np.stack([level.coefficients for level in by_level], axis=1)
         centred = points.T - self.whitening.centre
         planes[..., 0] -= np.einsum("klj,kj->kl", planes[..., 1:], centred)
-        return planes, sum(np.count_nonzero(level.flags & NOT_CONVERGED) for level in by_level)
+        return planes, int(np.count_nonzero([level.flags & NOT_CONVERGED for level in by_level]))
 
     def table(
         self, axes: tuple[Floats, ...], toured: Floats, limits: tuple[float, float]

@@ -136,7 +136,7 @@ def _without_wild_covariates(regime: Regime, sample: Sample) -> Sample:
     low, high = (end[:, None] for end in central_range(linear))
     reach = _WILD_RANGES * (high - low)
     tame = ((linear >= low - reach) & (linear <= high + reach)).all(axis=0)
-    return sample if tame.all() else sample.take(tame)
+    return sample if tame.all() else sample.take(np.flatnonzero(tame))
 
 
 def _shares(data: Regression, options: Options) -> list[float]:

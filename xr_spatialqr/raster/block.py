@@ -46,7 +46,8 @@ class Block:
     def values(self) -> NDArray[Any]:
         """The slice with its halo: (layer, *pooled dimensions, *grid dimensions)."""
         padded = (i + h for i, h in zip(self.index, self.chunk_halo, strict=False))
-        return self.chunk[(slice(None), *padded)]
+        index: tuple[Any, ...] = (slice(None), *padded)
+        return self.chunk[index]
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
@@ -71,7 +72,8 @@ class Block:
         n_sliced = len(self.index)
         within = (slice(f, f + n) for f, n in zip(first[n_sliced:], self.shape, strict=True))
         which = (f + i for f, i in zip(first, self.index, strict=False))
-        return self.chunk[(tap.layer, *which, *within)]
+        index: tuple[Any, ...] = (tap.layer, *which, *within)
+        return self.chunk[index]
 
     def batches(self, taps: Sequence[Tap]) -> Iterator[tuple[slice, NDArray[Any]]]:
         """Yield a range of cells and its (tap, cell) values. The array is reused."""

@@ -78,7 +78,7 @@ class Columns:
         for row, tap in enumerate(self.covariates if any(frame.boundary) else ()):
             if any(tap.offset) and (mirror := own_reflection(tap.offset, frame)) is not None:
                 numbers = np.arange(cells.start, cells.stop) if isinstance(cells, slice) else cells
-                within = (*block.index, *np.unravel_index(numbers, block.shape))
+                within: list[Any] = [*block.index, *np.unravel_index(numbers, block.shape)]
                 own = np.ones(numbers.size, bool)
                 for start, index, wanted in zip(block.chunk_start, within, mirror, strict=True):
                     own &= wanted is None or start + index == wanted

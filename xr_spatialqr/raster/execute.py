@@ -32,7 +32,8 @@ def compute(collection: Any, *, lazy_input: bool, progress: bool | None = None) 
 def in_memory(array: dask.array.Array, progress: bool | None = None) -> NDArray[Any]:
     """Compute the result for NumPy input; each task writes its own part of it."""
     out = np.empty(array.shape, array.dtype)
-    stored = dask.array.store(array, _Target(out), lock=False, compute=False)
+    target: Any = _Target(out)
+    stored = dask.array.store(array, target, lock=False, compute=False)
     compute(stored, lazy_input=False, progress=progress)
     return out
 

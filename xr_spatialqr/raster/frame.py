@@ -93,7 +93,7 @@ class Frame:
         """View an oriented block as stored. New leading dimensions stay in front."""
         lead = oriented.ndim - len(self.dims)
         order = (*range(lead), *(lead + axis for axis in self.stored_order))
-        return oriented[(..., *self._flips)].transpose(order)
+        return oriented[(slice(None),) * lead + self._flips].transpose(order)
 
     def coordinate(self, da: xr.DataArray, dim: Hashable) -> NDArray[Any]:
         """Give a dimension's coordinate in this orientation, or its index where it has none."""

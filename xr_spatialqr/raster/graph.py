@@ -52,7 +52,7 @@ def map_blocks(
     reader = _Reader(reading)
     work = (function, lead, np.dtype(dtype))
     name = "sqr-map-" + tokenize(reader.token, work, fitted and fitted.array.name)
-    tasks, needs = reader.tasks(name, work), list(reader.arrays)
+    tasks, needs = reader.tasks(name, work), list[Any](reader.arrays)
     for group, indices in enumerate(chunk_groups(frame)):
         state = None if fitted is None else TaskRef((fitted.array.name, group))
         for index in indices:
@@ -170,7 +170,8 @@ class _Reader:
         around = [stored_index(other) for other in self.assembly.neighbours(index)]
         inputs = []
         for number, array in enumerate(self.arrays):
-            rims = [(f"rim-{name}", number, *i) for i in around if self.assembly.rules[number][1]]
+            haloed = self.assembly.rules[number][1]
+            rims: list[Any] = [(f"rim-{name}", number, *i) for i in around if haloed]
             inputs.append(List(TaskRef((array.name, *stored_index(index))), *map(TaskRef, rims)))
         return TaskRef(f"setup-{name}"), index, List(*inputs)
 

@@ -1,6 +1,6 @@
 """Dress computed values as a DataArray, with the metadata that still holds."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from typing import Any, Literal
 
 import numpy as np
@@ -45,7 +45,7 @@ def as_raster(
     like: xr.DataArray,
     frame: Frame,
     *,
-    lead: Mapping[Hashable, Any] | None = None,
+    lead: Mapping[Any, Any] | None = None,
     scale: Scale = "value",
     progress: bool | None = None,
 ) -> xr.DataArray:

@@ -83,7 +83,7 @@ def lowest_hashed(
     `keep` returns a tuple that starts with the cells that it keeps; its last answer is returned.
     """
     share = 1.0 if size is None else (size + 5 * size**0.5) / block.size
-    while share < 1:
+    while size is not None and share < 1:
         kept = keep(cells_in_share(block, share, seed))
         if kept[0].size >= size:
             return kept

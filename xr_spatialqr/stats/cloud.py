@@ -1,6 +1,7 @@
 """A sample, indexed for local fits: the one way to solve at chosen points."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -145,12 +146,13 @@ class Cloud:
         data = (self._leaves(), _for_kernel(self.records), scouts, self._widths(window), rule)
         gaps = np.empty((0, 0, 0)) if knot_gaps is None else _for_kernel(knot_gaps)
         places = (_for_kernel(points.T), _for_kernel(centres.T), gaps)
-        task = (*places, problem.loss, levels, problem.tuning)
+        task = (problem.loss, levels, problem.tuning)
         scratch = make_scratch(capacity, n_terms, smooth=problem.loss != CHECK)
         results = (coefficients, flags, report, space, scratch)
         step = max(int(_WORK_IN_A_CALL / (capacity * levels.size)), 1)
+        solve = partial(solve_planes, *data, *places, *task)
         for first in range(0, n_points, step):
-            solve_planes(*data, *task, first, min(first + step, n_points), *results)
+            solve(first, min(first + step, n_points), *results)
         rows, n_eff, stretch = report[:, ROWS], report[:, N_EFF], report[:, STRETCH]
         return Planes(coefficients, flags, rows, n_eff, stretch, report[:, WIDENED] > 0)
 

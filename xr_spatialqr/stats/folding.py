@@ -9,7 +9,9 @@ Newton steps instead, and keep no rows.
 """
 
 from collections.abc import Callable
+from copy import deepcopy
 from dataclasses import dataclass
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -112,7 +114,7 @@ def tally(query: Query, cloud: Cloud, sites: Integers, weight_scale: float) -> T
 def merge_tallies(parts: list[Tally]) -> Tally:
     """Add up the tallies of several chunks."""
     sums, gradient, hessian, kept = zip(*parts, strict=True)
-    return Tally(sum(sums), sum(gradient), sum(hessian), [rows for part in kept for rows in part])
+    return Tally(np.sum(sums, 0), np.sum(gradient, 0), np.sum(hessian, 0), list(chain(*kept)))
 
 
 def refine(
@@ -131,13 +133,13 @@ class _Search:
 
     def __init__(self, places: Places, pilot: Planes, cloud: Cloud, multiple: float) -> None:
         self.places, self.cloud, self.multiple = places, cloud, multiple
-        self.result = Planes(*(array.copy() for array in pilot))
+        self.result = deepcopy(pilot)
         self.trial, shape = pilot.coefficients.copy(), pilot.flags.shape
         self.lowest, self.passes = np.full(shape, np.inf), np.zeros(shape, int)
         self.setbacks, self.threshold = np.zeros(shape, int), np.zeros(shape)
         self.waiting = np.broadcast_to(pilot.rows[:, None] > 0, shape).copy()
         if places.problem.loss in (HUBER, PSEUDO_HUBER):
-            for at in np.flatnonzero(pilot.rows):
+            for at in np.flatnonzero(pilot.rows).tolist():
                 self.threshold[at] = self._pilot_threshold(at)
             self.waiting &= self.threshold > 0
 
@@ -148,7 +150,7 @@ class _Search:
         count = max(int(np.searchsorted(needs.cumsum(), _KEPT_IN_ALL)), 1)
         problems, needs = problems[:count], needs[:count]
         wanted = np.minimum(needs * max(_KEPT_IN_ALL / needs.sum(), 1), _MOST_KEPT)
-        rules = np.array([self._rule(*one, n) for one, n in zip(problems, wanted, strict=True)])
+        rules = np.array(list(map(self._rule, problems[:, 0], problems[:, 1], wanted)))
         planes = self.trial[problems[:, 0], problems[:, 1]]
         return Query(self.places, problems, planes, rules, 2 + int(self.passes.max()))
 
@@ -230,7 +232,8 @@ class _Search:
         return rule
 
     def _pilot_threshold(self, at: int) -> float:
-        rows, *arrays = self.places.rows(self.cloud, at)
+        window = self.places.rows(self.cloud, at)
+        rows, arrays = window[0], window[1:]
         problem, scratch = self.places.problem, make_scratch(rows.size, self.trial.shape[-1])
         solve(
             problem.loss, *arrays, rows.size, 0.5, problem.tuning, self.trial[at, 0].copy(), scratch

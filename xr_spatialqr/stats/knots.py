@@ -14,6 +14,7 @@ from xr_spatialqr.core.lanes import LANES
 from xr_spatialqr.core.selection import Floats, Integers
 from xr_spatialqr.stats.whitening import Whitening
 
+_Arguments = tuple[Any, Any, Any, Any, Any]
 _MOST_ON_AN_AXIS = {1: 129, 2: 41, 3: 17, 4: 11}
 
 
@@ -84,14 +85,14 @@ class KnotTable:
         return {name: value for name, value in vars(self).items() if not name.startswith("_")}
 
     @cached_property
-    def _in_float32(self) -> tuple[Any, ...]:
+    def _in_float32(self) -> _Arguments:
         return self._arguments(np.float32)
 
     @cached_property
-    def _in_float64(self) -> tuple[Any, ...]:
+    def _in_float64(self) -> _Arguments:
         return self._arguments(np.float64)
 
-    def _arguments(self, dtype: type) -> tuple[Any, ...]:
+    def _arguments(self, dtype: Any) -> _Arguments:
         """Lay the table out as `blend` takes it."""
         n_knots, n_levels, n_terms = self.planes.shape
         axes = np.zeros((n_terms - 1, AXES + 1), dtype)
