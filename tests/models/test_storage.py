@@ -17,7 +17,7 @@ from xr_spatialqr.models.storage import FORMAT_VERSION
 SAVED = Path(__file__).with_name("saved")
 FITS = {
     "local": lambda da: da.sqr.fit([0.9, 0.1], "nw"),
-    "fixed": lambda da: da.sqr.fit(None, "w", loss="huber", bandwidth=30, detrend=True),
+    "fixed": lambda da: da.sqr.fit(None, "w", loss="huber", bandwidth=500, detrend=True),
     "double-kernel": lambda da: da.sqr.fit(0.5, "w", method="double-kernel", bandwidth="cv"),
     "varying": lambda da: da.sqr.fit_varying(0.5, "w", ("y", "x"), bandwidth=0.02),
     "additive": lambda da: da.sqr.fit_additive(None, "nw"),
