@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 import xr_spatialqr as sqr
-from tests.methods import METHODS, Q, assert_same
+from tests.methods import METHODS, MODELS, Q, assert_same
 
 ROWS, COLUMNS = 20, 24
 # The raster layer reads for them all, so one method stands for the rest in a quick run.
@@ -103,7 +103,14 @@ def test_without_coordinates_along_the_axes_directions_follow_the_grid(name):
     # Turned by more than a right angle, so that latitude and longitude would mislead.
     turned = bare.assign_coords(lat=row + 0.1 * column**2, lon=0.3 * row - column)
     for da in (xr.DataArray(scene()), bare, turned):
-        assert_same(METHODS[name].run(da), expected(name))
+        if name != "geographic":
+            assert_same(METHODS[name].run(da), expected(name))
+            continue
+        # Row numbers mirror y, and adaptive radii are estimated from rows in the regime's order.
+        fit = functools.partial(MODELS[name], bandwidth=12)
+        found = fit(da).coefficients(dict(zip(da.dims, ([2, 15], [3, 20]), strict=True)))
+        upright = fit(raster(scene())).coefficients({"y": [-2, -15], "x": [3, 20]})
+        np.testing.assert_allclose(found.estimate, upright.estimate, rtol=1e-6)
 
 
 @every_method
