@@ -1,6 +1,6 @@
 """Saved models: those of every format version still open, and bad files are refused.
 
-`python -m tests.models.test_storage` writes the files of a new format version. Old ones never change.
+`python -m tests.models.test_storage` writes the files of a new version. Old ones never change.
 """
 
 import shutil

@@ -147,7 +147,12 @@ def draw_map(ax: Axes, values: xr.DataArray, title: str, legend: str, **style: A
         draw, style["interpolation"] = values.plot.imshow, "nearest"
     # North is the larger y or, with no coordinate, the row above.
     style |= {"yincrease": y in values.coords, "add_labels": False}
-    image = draw(ax=ax, cbar_kwargs={"label": legend, "shrink": 0.8}, **style)
+    # An inset is as tall as the map, whatever its shape.
+    image = draw(
+        ax=ax, cbar_ax=ax.inset_axes((1.04, 0, 0.05, 1)), cbar_kwargs={"label": legend}, **style
+    )
     ax.set(title=title, xlabel=label(values[x]), ylabel=label(values[y]), aspect="equal")
+    if not ax.yaxis.get_tick_params().get("labelleft", True):
+        ax.set_ylabel("")
     ax.locator_params(nbins=4)
     return image
