@@ -72,7 +72,7 @@ def validate_shares(
     if shares.size < 2 or not mine:
         return {}
     fold = block_folds(rows.sample.positions(), _FOLDS, options.seed)
-    n_folds = min(max(round(_HELD_OUT_ROWS * _FOLDS / rows.sample.size), 1), _FOLDS)
+    n_folds = min(-(-_HELD_OUT_ROWS * _FOLDS // rows.sample.size), _FOLDS)
     hidden = [mask for k in range(n_folds) if (mask := fold == k).any() and not mask.all()]
     problem = rows.problem._replace(levels=judged_levels(options))
     results = {}
