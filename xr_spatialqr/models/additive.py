@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from xr_spatialqr.models.additive_fits import AdditiveFit, fit_slices
 from xr_spatialqr.models.base import Model, span
 from xr_spatialqr.models.options import COMMON, Options, parse_options, with_widths
+from xr_spatialqr.models.points import parse_level
 from xr_spatialqr.models.slices import slice_index
 from xr_spatialqr.models.surface import prepare
 from xr_spatialqr.raster.design import Design
@@ -187,8 +188,7 @@ class AdditiveModel(Model):
         >>> bool((north.lower < north.upper).all())
         True
         """
-        if level is not None and not (isinstance(level, Real) and 0 < float(level) < 1):
-            raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+        level = parse_level(level)
         replicates = checked_replicates(replicates)
         rows, x = _parse_points(points, self._spec.names)
         results = [

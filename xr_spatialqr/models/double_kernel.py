@@ -5,8 +5,8 @@ from scipy import special
 
 from xr_spatialqr.core.losses import SQUARED
 from xr_spatialqr.core.selection import Floats
-from xr_spatialqr.models.local_intervals import Confidence
 from xr_spatialqr.models.local_rows import LocalRows
+from xr_spatialqr.models.points import Confidence
 from xr_spatialqr.raster.sample import Sample
 from xr_spatialqr.stats.cloud import Planes, Window
 from xr_spatialqr.stats.double_kernel import Mixture

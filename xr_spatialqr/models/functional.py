@@ -22,8 +22,8 @@ from xr_spatialqr.models.functional_curves import (
 )
 from xr_spatialqr.models.functional_fit import CurveOptions, FunctionalFit, fit_sample
 from xr_spatialqr.models.options import COMMON, Options, choose, parse_options, positive
+from xr_spatialqr.models.points import in_shape, parse_level, warn_of_flags
 from xr_spatialqr.models.surface import computed, prepare, surface
-from xr_spatialqr.notices import warn
 from xr_spatialqr.raster.design import Design
 from xr_spatialqr.raster.sample import sample_of
 from xr_spatialqr.stats.functional import STATUS, Smoother
@@ -71,16 +71,16 @@ class FunctionalModel(Model):
         ['estimate', 'n_eff', 'stderr', 'lower', 'upper', 'status']
         """
         choose("errors", errors, ERRORS)
-        if level is not None and not positive("level", level) < 1:
-            raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+        level = parse_level(level)
         matrix, layout = as_matrix(curves, self._curves.axis, self._spec.names)
         if shared := [dim for dim in layout.dims if dim in (*self._slices.dims, "quantile")]:
             raise ValueError(
                 f"The results have a dimension {shared[0]!r} of their own. Rename that of the "
                 "curves, or use predict to pair each slice with its fit."
             )
-        results = [fit and fit.at(matrix, level, errors) for fit in self._fits]
-        results = [r and {k: a.reshape(-1, *layout.shape) for k, a in r.items()} for r in results]
+        results = [
+            in_shape(fit and fit.at(matrix, level, errors), layout.shape) for fit in self._fits
+        ]
         dims = dict.fromkeys(next(filter(None, results)), ("quantile", *layout.dims))
         coords = {k: c.variable for k, c in layout.coords.items() if k not in self._slices.coords}
         found = self._dataset(results, dims, coords, empty={"status": MASKED, "n_eff": 0})
@@ -357,7 +357,4 @@ def _warn_of_blanks(found: xr.Dataset) -> None:
         "not_converged": "stopped short of their optimum",
         "no_interval": "have no interval, as their window has too few curves or sites; widen it",
     }
-    status = found["status"].values
-    counts = {text: np.count_nonzero(status >> STATUS.index(k) & 1) for k, text in causes.items()}
-    if lines := [f"{n} of {status.size} estimates {text}." for text, n in counts.items() if n]:
-        warn(" ".join([*lines, "See `status`."]))
+    warn_of_flags(found["status"], {1 << STATUS.index(k): text for k, text in causes.items()})

@@ -10,7 +10,6 @@ from xr_spatialqr.models.base import Model, span
 from xr_spatialqr.models.every_cell import on_every_cell
 from xr_spatialqr.models.local_distribution import distribution_at
 from xr_spatialqr.models.local_fit import LocalFit, LocalSurface
-from xr_spatialqr.models.local_intervals import Confidence
 from xr_spatialqr.models.local_options import (
     FIT_OPTIONS,
     METHODS,
@@ -25,7 +24,8 @@ from xr_spatialqr.models.options import parse_options
 from xr_spatialqr.models.points import (
     NO_DATA,
     STATUS_ATTRS,
-    check_interval,
+    in_shape,
+    parse_confidence,
     parse_points,
     warn_of_status,
 )
@@ -87,12 +87,11 @@ class LocalModel(Model):
         True
         """
         spec = self._spec
-        check_interval(level, errors)
-        wanted = None if level is None else Confidence(float(level), errors)
+        wanted = parse_confidence(level, errors)
         names = (*_ESTIMATES, *(() if wanted is None else _INTERVALS))
         where = parse_points(points, spec.names, {*names, *self._slices.dims, *_OWN_DIMS})
         by_slice = estimates_by_slice(on_every_cell(self._fits, self._design), where.values, wanted)
-        results = [arrays and _in_shape(arrays, where.shape) for arrays in by_slice]
+        results = [in_shape(arrays, where.shape) for arrays in by_slice]
         plain = ("quantile", *where.dims)
         dims = {name: (*plain, "covariate") if "gradient" in name else plain for name in names}
         coords = {**where.coords, "covariate": list(spec.names)}
@@ -304,7 +303,3 @@ def quantile_surface(
     fits = local_fits(design, parsed, slim=True)
     ready = computed(fits, design, parsed) if parsed.compute else deferred(fits, design)
     return surface(design, ready, parsed)
-
-
-def _in_shape(arrays: dict[str, Any], shape: tuple[int, ...]) -> dict[str, Any]:
-    return {name: a.reshape(len(a), *shape, *a.shape[2:]) for name, a in arrays.items()}

@@ -1,7 +1,6 @@
 """Standard errors of the local estimator: each window's rows go to the sandwich."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -10,16 +9,10 @@ from xr_spatialqr.core.losses import HUBER, PSEUDO_HUBER, last_threshold, solve
 from xr_spatialqr.core.selection import Floats
 from xr_spatialqr.core.solver import COLUMNS, make_scratch
 from xr_spatialqr.models.local_rows import LocalRows
+from xr_spatialqr.models.points import Confidence
 from xr_spatialqr.raster.sample import Sample
 from xr_spatialqr.stats.cloud import Planes, Problem, Window
 from xr_spatialqr.stats.sandwich import Covariance, sandwich
-
-
-class Confidence(NamedTuple):
-    """The interval that was asked for."""
-
-    level: float
-    errors: str
 
 
 def local_errors(

@@ -12,22 +12,21 @@ from xr_spatialqr.core.selection import Floats
 from xr_spatialqr.core.solver import COLUMNS, NOT_CONVERGED
 from xr_spatialqr.models.double_kernel import kernel_errors
 from xr_spatialqr.models.local_fit import LocalFit
-from xr_spatialqr.models.local_intervals import Confidence, atom_errors, local_errors
+from xr_spatialqr.models.local_intervals import atom_errors, local_errors
 from xr_spatialqr.models.local_rows import LocalRows
 from xr_spatialqr.models.points import (
     COLLINEAR,
+    NEAR,
     NO_DATA,
     NO_INTERVAL,
     UNSOLVED,
     WIDENED,
+    Confidence,
     over_points,
 )
 from xr_spatialqr.stats.cloud import Cloud, Planes, Window
 from xr_spatialqr.stats.whitening import whiten
 
-# An adaptive window always finds rows. They are not near if none is within this many robust
-# standard deviations of the point.
-_NEAR = 3.0
 # A standard error costs about as much as this many solves.
 _SOLVES_IN_AN_INTERVAL = 40
 
@@ -112,7 +111,7 @@ def _has_rows_near(rows: LocalRows, points: Floats) -> NDArray[np.bool_]:
             cloud = Cloud.of(
                 whitening.forward(covariates), covariates[:0], response, weights, sites
             )
-        near[near] = cloud.has_rows_within(whitening.forward(points[:, near]), _NEAR)
+        near[near] = cloud.has_rows_within(whitening.forward(points[:, near]), NEAR)
     return near
 
 

@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -26,6 +26,9 @@ STATUS_ATTRS = {
     "flag_meanings": "no_data_near covariate_dropped window_widened not_converged no_interval",
 }
 
+# An adaptive window always finds rows. They are not near if none is within this many robust
+# standard deviations of the point.
+NEAR = 3.0
 # A task gets at least this many solves, and there are at most this many tasks.
 _SOLVES_IN_A_TASK, _MOST_TASKS = 1000, 64
 
@@ -76,11 +79,32 @@ def parse_points(points: Any, names: Sequence[str], taken: Collection[Hashable] 
     return Points(values, tuple(sizes), tuple(sizes.values()), coords)
 
 
-def check_interval(level: Any, errors: Any) -> None:
-    """Refuse a `level` or `errors` that describes no interval."""
-    choose("errors", errors, ERRORS)
+class Confidence(NamedTuple):
+    """The interval that was asked for."""
+
+    level: float
+    errors: str
+
+
+def parse_level(level: Any) -> float | None:
+    """Accept None, or a confidence level strictly between 0 and 1."""
+    if isinstance(level, xr.DataArray | np.ndarray) and level.ndim == 0:
+        level = level.item()
     if level is not None and not (isinstance(level, Real) and 0 < float(level) < 1):
         raise ValueError(f"level must be a number between 0 and 1, such as 0.95, not {level!r}.")
+    return None if level is None else float(level)
+
+
+def parse_confidence(level: Any, errors: Any) -> Confidence | None:
+    """Check `level` and `errors`. With no level, no interval is wanted."""
+    choose("errors", errors, ERRORS)
+    level = parse_level(level)
+    return None if level is None else Confidence(level, errors)
+
+
+def in_shape(arrays: Arrays | None, shape: tuple[int, ...]) -> Arrays | None:
+    """Unfold the points of one slice's results, which are on axis 1."""
+    return arrays and {name: a.reshape(len(a), *shape, *a.shape[2:]) for name, a in arrays.items()}
 
 
 def over_points(
@@ -129,6 +153,11 @@ def warn_of_status(status: xr.DataArray, dropped: Sequence[str] = ()) -> None:
         UNSOLVED: "stopped short of their optimum",
         NO_INTERVAL: "have too few cells in their window for an interval; widen the bandwidth",
     }
+    warn_of_flags(status, meanings)
+
+
+def warn_of_flags(status: xr.DataArray, meanings: Mapping[int, str]) -> None:
+    """Count, in one warning, the estimates that have each of these flags."""
     counts = {text: np.count_nonzero(status.values & flag) for flag, text in meanings.items()}
     if found := [f"{n} of {status.size} estimates {text}." for text, n in counts.items() if n]:
         warn(" ".join([*found, "See `status`."]))

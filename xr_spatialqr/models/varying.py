@@ -14,15 +14,16 @@ from xr_spatialqr.models.options import COMMON, Options, parse_options, with_wid
 from xr_spatialqr.models.points import (
     NO_DATA,
     STATUS_ATTRS,
-    check_interval,
+    Confidence,
+    in_shape,
     over_points,
+    parse_confidence,
     parse_points,
     warn_of_status,
 )
 from xr_spatialqr.models.slices import slice_index
 from xr_spatialqr.models.surface import computed, surface
 from xr_spatialqr.models.varying_coefficients import (
-    Interval,
     coefficient_maps,
     coefficients_at,
     dropped_terms,
@@ -90,8 +91,7 @@ class VaryingModel(Model):
         >>> model.coefficients().estimate.sel(term="west").shape
         (60, 80)
         """
-        check_interval(level, errors)
-        interval = None if level is None else Interval(level, errors)
+        interval = parse_confidence(level, errors)
         if points is not None or not self._regime.coordinates:
             return self._at(self._default_points() if points is None else points, interval)
         if self._design is None:
@@ -138,16 +138,12 @@ class VaryingModel(Model):
         grid = np.linspace(ends[0], ends[1], _DEFAULT_POINTS[len(names)], axis=1)
         return dict(zip(names, map(np.unique, grid), strict=True))
 
-    def _at(self, points: Mapping[str, Any], interval: Interval | None) -> xr.Dataset:
+    def _at(self, points: Mapping[str, Any], interval: Confidence | None) -> xr.Dataset:
         where, options = parse_points(points, self._regime_names, _TAKEN), self._options
-        work, cost = (
-            partial(coefficients_at, options, interval),
-            solves_per_point(options, interval),
-        )
-        results = [
-            flat and {k: a.reshape(len(a), *where.shape, *a.shape[2:]) for k, a in flat.items()}
-            for flat in over_points(work, self._fits, where.values, cost, options.progress)
-        ]
+        work = partial(coefficients_at, options, interval)
+        cost = solves_per_point(options, interval)
+        by_slice = over_points(work, self._fits, where.values, cost, options.progress)
+        results = [in_shape(arrays, where.shape) for arrays in by_slice]
         plain = ("quantile", *where.dims)
         names = next(filter(None, results))
         dims = {name: plain if name in ("n_eff", "status") else (*plain, "term") for name in names}

@@ -16,10 +16,12 @@ from xr_spatialqr.core.solver import COLUMNS, NOT_CONVERGED, make_scratch
 from xr_spatialqr.models.options import Options
 from xr_spatialqr.models.points import (
     COLLINEAR,
+    NEAR,
     NO_DATA,
     NO_INTERVAL,
     UNSOLVED,
     WIDENED,
+    Confidence,
     over_points,
 )
 from xr_spatialqr.models.varying_fit import VaryingFit, problem_of, regression_of
@@ -35,31 +37,25 @@ from xr_spatialqr.stats.sandwich import Covariance, sandwich
 from xr_spatialqr.stats.varying import Regression
 from xr_spatialqr.stats.whitening import Whitening
 
-# An adaptive window always finds rows. Off a map, they are not near if none is within this many
-# robust standard deviations of the point.
-_NEAR = 3.0
 # A standard error costs a hundred times its estimate and varies slowly, so it has fewer knots.
 _MOST_ERROR_KNOTS = 48
-
-
-class Interval(NamedTuple):
-    """The interval asked for."""
-
-    level: float
-    errors: str
 
 
 class _Job(NamedTuple):
     fit: VaryingFit
     data: Regression
     options: Options
-    interval: Interval | None
+    interval: Confidence | None
     windows: tuple[Window, ...]
     positions: Integers
 
 
 def coefficients_at(
-    options: Options, interval: Interval | None, fit: VaryingFit, points: Floats, grow: bool = False
+    options: Options,
+    interval: Confidence | None,
+    fit: VaryingFit,
+    points: Floats,
+    grow: bool = False,
 ) -> dict[str, NDArray[Any]]:
     """Solve equation 2.2 at (variable, point). Arrays are (level, point[, term]).
 
@@ -73,7 +69,7 @@ def coefficients_at(
     standard = data.to_standard(points)
     near = np.asarray(np.isfinite(standard).all(axis=0))
     if windows[0].share and not fit.regime.coordinates and near.any():
-        near[near] = data.cloud.has_rows_within(standard[:, near], _NEAR)
+        near[near] = data.cloud.has_rows_within(standard[:, near], NEAR)
     job = _Job(fit, data, options, interval, windows, fit.sample.positions())
     found = _solve_points(job, np.where(near, standard, 0.0))
     empty = ~near | (found["n_eff"] == 0)
@@ -82,7 +78,7 @@ def coefficients_at(
     return found
 
 
-def solves_per_point(options: Options, interval: Interval | None) -> int:
+def solves_per_point(options: Options, interval: Confidence | None) -> int:
     """Estimate the cost of a point, for `over_points`."""
     return options.levels.size * (1 if interval is None or options.method == "linear" else 20)
 
@@ -161,7 +157,7 @@ def coefficient_maps(
     fits: Sequence[VaryingFit | None],
     options: Options,
     terms: Sequence[str],
-    interval: Interval | None,
+    interval: Confidence | None,
 ) -> xr.Dataset:
     """Blend the knots' coefficients at every cell of the training raster; lazily if it is lazy."""
     regime = next(fit.regime for fit in fits if fit)
@@ -211,7 +207,9 @@ def _at_knots(fit: VaryingFit) -> Field:
     return regime, table.axes, values
 
 
-def _errors_at_knots(fit: VaryingFit, options: Options, interval: Interval) -> tuple[Field, Field]:
+def _errors_at_knots(
+    fit: VaryingFit, options: Options, interval: Confidence
+) -> tuple[Field, Field]:
     along, fine, _ = _at_knots(fit)
     # A linear fit has two knots on an axis, but its errors are not linear.
     counts = [np.clip(len(knots) // 2, 9, _MOST_ERROR_KNOTS) for knots in fine]

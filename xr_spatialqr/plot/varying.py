@@ -8,8 +8,9 @@ import xarray as xr
 from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
+from xr_spatialqr.models.points import Confidence
 from xr_spatialqr.models.varying import VaryingModel
-from xr_spatialqr.models.varying_coefficients import Interval, blended_grid, coefficients_at
+from xr_spatialqr.models.varying_coefficients import blended_grid, coefficients_at
 from xr_spatialqr.models.varying_fit import VaryingFit
 from xr_spatialqr.plot import style
 from xr_spatialqr.plot.maps import draw_map
@@ -32,7 +33,7 @@ def plot_coefficients(model: VaryingModel, ax: Any) -> NDArray[Any]:
 def _curves(model: VaryingModel, fit: VaryingFit, ax: Any) -> NDArray[Any]:
     options = model._options
     along = np.linspace(*style.central_range(fit.sample.covariates[-1], 0.95), _CURVE_POINTS)
-    found = coefficients_at(options, Interval(0.95, "spatial"), fit, along[None])
+    found = coefficients_at(options, Confidence(0.95, "spatial"), fit, along[None])
     linear = None
     if options.method == "local-linear":
         whole = (Window("uniform", widths=np.array([WHOLE])),) * len(fit.windows)
