@@ -5,13 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from xr_spatialqr.core.hashing import tie_breaker
-from xr_spatialqr.core.losses import HUBER, PSEUDO_HUBER, last_threshold, solve
+from xr_spatialqr.core.losses import HUBER, PSEUDO_HUBER
 from xr_spatialqr.core.selection import Floats
-from xr_spatialqr.core.solver import COLUMNS, make_scratch
+from xr_spatialqr.core.solver import COLUMNS
 from xr_spatialqr.models.local_rows import LocalRows
 from xr_spatialqr.models.points import Confidence
 from xr_spatialqr.raster.sample import Sample
 from xr_spatialqr.stats.cloud import Planes, Problem, Window
+from xr_spatialqr.stats.influence import huber_threshold
 from xr_spatialqr.stats.sandwich import Covariance, sandwich
 
 
@@ -90,11 +91,7 @@ class _Local:
         )
 
     def _threshold(self, problem: Problem, plane: Floats) -> float:
-        """Solve again for the Huber threshold, which `Planes` does not keep."""
         if problem.loss not in (HUBER, PSEUDO_HUBER):
             return 0.0
-        size, jitter = self.cells.size, tie_breaker(self.cells.sites)
-        rows = (self.design, self.response, self.weights, jitter, size)
-        scratch = make_scratch(size, len(plane))
-        solve(problem.loss, *rows, 0.5, problem.tuning, plane.copy(), scratch)
-        return last_threshold(scratch)
+        rows = (self.design, self.response, self.weights, tie_breaker(self.cells.sites))
+        return huber_threshold(problem.loss, *rows, problem.tuning, plane)

@@ -10,9 +10,9 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from xr_spatialqr.core.hashing import tie_breaker
-from xr_spatialqr.core.losses import HUBER, PSEUDO_HUBER, last_threshold, solve
+from xr_spatialqr.core.losses import HUBER, PSEUDO_HUBER
 from xr_spatialqr.core.selection import Floats, Integers
-from xr_spatialqr.core.solver import COLUMNS, NOT_CONVERGED, make_scratch
+from xr_spatialqr.core.solver import COLUMNS, NOT_CONVERGED
 from xr_spatialqr.models.options import Options
 from xr_spatialqr.models.points import (
     COLLINEAR,
@@ -32,6 +32,7 @@ from xr_spatialqr.raster.graph import map_blocks
 from xr_spatialqr.raster.nodata import float_type
 from xr_spatialqr.raster.output import as_raster
 from xr_spatialqr.stats.cloud import Planes, Window
+from xr_spatialqr.stats.influence import huber_threshold
 from xr_spatialqr.stats.knots import KnotTable
 from xr_spatialqr.stats.sandwich import Covariance, sandwich
 from xr_spatialqr.stats.varying import Regression
@@ -117,10 +118,9 @@ def _covariance(job: _Job, level: int, planes: Planes, points: Floats, at: int) 
     beta, dead = planes.coefficients[at, 0].copy(), int(planes.flags[at, 0] & COLUMNS)
     beta[: data.n_terms] = data.values(planes, points, [at])[0, 0]
     residuals = response - np.einsum("k,kn->n", beta, design)
-    if loss in (HUBER, PSEUDO_HUBER):  # Only the solver knows its threshold.
-        scratch, ties = make_scratch(rows.size, len(design)), tie_breaker(sample.sites[rows])
-        solve(loss, design, response, weights, ties, rows.size, 0.5, tuning, beta, scratch)
-        tuning = last_threshold(scratch)
+    if loss in (HUBER, PSEUDO_HUBER):
+        ties = tie_breaker(sample.sites[rows])
+        tuning = huber_threshold(loss, design, response, weights, ties, tuning, beta)
     return sandwich(
         design,
         residuals,

@@ -7,7 +7,6 @@ Newton step is then a weighted backfit. The intercept is set last, by the exact 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtri
 
 from xr_spatialqr.stats.additive import (
     Cells,
@@ -23,6 +22,7 @@ from xr_spatialqr.stats.additive import (
 )
 from xr_spatialqr.stats.backfitting import Backfit, Smoother, apply_each, centred
 from xr_spatialqr.stats.marginals import Floats, Nodes, central_range
+from xr_spatialqr.stats.scores import normal_density_at, pinball
 
 MAX_ITERATIONS = 200
 # Root mean square change of the fit, in residual scales, that ends a search step and a final fit.
@@ -64,7 +64,7 @@ class _Problem:
 
         Dividing the loss by it gives curvature 1, so a bandwidth means what it does for the mean.
         """
-        return float(np.exp(-0.5 * ndtri(self.tau) ** 2) / np.sqrt(2 * np.pi) / self.scale)
+        return float(normal_density_at(self.tau) / self.scale)
 
     def slope_and_curvature(self, residuals: Floats, signs: Floats | None) -> tuple[Floats, Floats]:
         inverse = 1 / np.sqrt(residuals**2 + self.rounding**2)
@@ -106,12 +106,9 @@ class _Problem:
         )
         kept = probe_of(Cells(covariates, residuals, weights)).response
         left_out = kept + slope * on_level / np.maximum(1 - curvature * on_seen, 0.05)
-        added = self._check(left_out) - self._check(kept)
-        fitted = np.average(self._check(residuals), weights=weights)
+        added = pinball(left_out, self.tau) - pinball(kept, self.tau)
+        fitted = np.average(pinball(residuals, self.tau), weights=weights)
         return float(fitted + np.average(added, weights=probe.weights))
-
-    def _check(self, residuals: Floats) -> Floats:
-        return residuals * (self.tau - (residuals < 0))
 
     def offset(self, fitted: Floats) -> float:
         """The constant that minimises the exact check loss of what `fitted` leaves."""

@@ -17,11 +17,11 @@ from typing import NamedTuple
 import numpy as np
 
 from xr_spatialqr.core.hashing import site_hash
-from xr_spatialqr.core.losses import CHECK, HUBER, PSEUDO_HUBER, last_threshold, solve
+from xr_spatialqr.core.losses import CHECK, HUBER, PSEUDO_HUBER
 from xr_spatialqr.core.selection import Floats, Integers
 from xr_spatialqr.core.solver import COLUMNS, NOT_CONVERGED, make_scratch, solve_folded
 from xr_spatialqr.stats.cloud import Cloud, Planes, Problem, Window
-from xr_spatialqr.stats.influence import derivatives
+from xr_spatialqr.stats.influence import derivatives, huber_threshold
 from xr_spatialqr.stats.scores import loss_values, pinball
 
 # Kept rows of all problems in one pass, and the least and most for one problem.
@@ -232,10 +232,5 @@ class _Search:
         return rule
 
     def _pilot_threshold(self, at: int) -> float:
-        window = self.places.rows(self.cloud, at)
-        rows, arrays = window[0], window[1:]
-        problem, scratch = self.places.problem, make_scratch(rows.size, self.trial.shape[-1])
-        solve(
-            problem.loss, *arrays, rows.size, 0.5, problem.tuning, self.trial[at, 0].copy(), scratch
-        )
-        return last_threshold(scratch)
+        problem, window = self.places.problem, self.places.rows(self.cloud, at)[1:]
+        return huber_threshold(problem.loss, *window, problem.tuning, self.trial[at, 0])

@@ -6,7 +6,17 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from xr_spatialqr.core.losses import CHECK, EXPECTILE, HUBER, PSEUDO_HUBER, SQUARED
+from xr_spatialqr.core.losses import (
+    CHECK,
+    EXPECTILE,
+    HUBER,
+    PSEUDO_HUBER,
+    SQUARED,
+    last_threshold,
+    solve,
+)
+from xr_spatialqr.core.solver import make_scratch
+from xr_spatialqr.stats.scores import normal_density_at
 from xr_spatialqr.stats.spatial_blocks import effective_count
 
 Array = NDArray[np.float64]
@@ -57,6 +67,22 @@ def derivatives(residuals: Array, loss: int, tau: float, tuning: float) -> tuple
         damping = tuning / np.hypot(tuning, residuals) if tuning else 1.0 * (residuals == 0)
         return residuals * damping, damping**3
     raise ValueError(f"{loss!r} is not one of the losses in xr_spatialqr.core.losses.")
+
+
+def huber_threshold(
+    loss: int,
+    design: Array,
+    response: Array,
+    weights: Array,
+    jitter: Array,
+    tuning: float,
+    start: Array,
+) -> float:
+    """Solve a window again for the threshold of a Huber loss, which planes do not keep."""
+    size = response.size
+    scratch = make_scratch(size, len(design))
+    solve(loss, design, response, weights, jitter, size, 0.5, tuning, start.copy(), scratch)
+    return last_threshold(scratch)
 
 
 def _shape(design: Array, masses: Array, total: float, prior_rows: float) -> Array:
@@ -117,6 +143,5 @@ def _density_at_zero(
 
 def _hall_sheather(tau: float, rows: float) -> float:
     """Give the half-width, in probability, that Hall and Sheather (1988) derive for 95% limits."""
-    normal = special.ndtri(tau)
-    height = np.exp(-(normal**2) / 2) / np.sqrt(2 * np.pi)
+    normal, height = special.ndtri(tau), normal_density_at(tau)
     return float((1.5 * 1.96**2 * height**2 / (2 * normal**2 + 1) / rows) ** (1 / 3))

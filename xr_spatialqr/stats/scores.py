@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from scipy.special import ndtri
 
 from xr_spatialqr.core.losses import CHECK, EXPECTILE, HUBER, SQUARED
 
@@ -11,6 +12,11 @@ from xr_spatialqr.core.losses import CHECK, EXPECTILE, HUBER, SQUARED
 def pinball(residuals: NDArray[Any], tau: ArrayLike) -> NDArray[Any]:
     """The check function ρ_τ of each residual, which is observed minus predicted."""
     return residuals * (np.asarray(tau) - (residuals < 0))
+
+
+def normal_density_at(tau: Any) -> Any:
+    """Give the standard normal density at its τ-th quantile."""
+    return np.exp(-0.5 * ndtri(tau) ** 2) / np.sqrt(2 * np.pi)
 
 
 def loss_values(residuals: NDArray[Any], loss: int, tau: float, threshold: float) -> NDArray[Any]:

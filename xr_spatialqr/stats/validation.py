@@ -3,13 +3,12 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy import special
 
 from xr_spatialqr.core.hashing import site_hash
 from xr_spatialqr.core.selection import Floats, Integers
 from xr_spatialqr.stats.cloud import Problem
 from xr_spatialqr.stats.folds import block_folds
-from xr_spatialqr.stats.scores import held_out_loss
+from xr_spatialqr.stats.scores import held_out_loss, normal_density_at
 
 # The rows to hide, and those of them to predict.
 Split = tuple[Integers, Integers]
@@ -75,7 +74,7 @@ def yu_jones_factors(levels: Floats, n_axes: int) -> Floats:
 
     The best width goes as the variance to the power 1 / (4 + axes); theirs is the case of one axis.
     """
-    density = np.exp(-(special.ndtri(levels) ** 2) / 2) / np.sqrt(2 * np.pi)
+    density = normal_density_at(levels)
     return (levels * (1 - levels) / density**2) ** (1 / (4 + n_axes))
 
 
