@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from xr_spatialqr.models.additive_fits import AdditiveFit, fit_slices
-from xr_spatialqr.models.base import Model, span
+from xr_spatialqr.models.base import Model, labelled_losses, span
 from xr_spatialqr.models.options import COMMON, Options, parse_options, with_widths
 from xr_spatialqr.models.points import parse_level
 from xr_spatialqr.models.slices import slice_index
@@ -216,11 +216,8 @@ class AdditiveModel(Model):
         if self._options.bandwidth == "fixed":
             return None
         # Bandwidths move together, so the first covariate's stands for all.
-        name = {"long_name": f"bandwidth of {self._spec.names[0]}"}
-        widths = xr.Variable("candidate", fit.levels[0].candidates[:, 0], name)
-        coords = {"quantile": self._options.levels, "candidate": widths}
-        losses = xr.DataArray(fit.stacked("losses"), coords, ("quantile", "candidate"))
-        return losses.squeeze("quantile", drop=True) if self._options.q is None else losses
+        sizes, label = fit.levels[0].candidates[:, 0], f"bandwidth of {self._spec.names[0]}"
+        return labelled_losses(fit.stacked("losses").T, sizes, label, self._options.quantiles)
 
     def _cells_of(self, fit: AdditiveFit) -> int:
         return fit.levels[0].cells

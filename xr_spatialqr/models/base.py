@@ -235,6 +235,10 @@ class Model:
             rows["slices"] = ", ".join(f"{dim}: {n}" for dim, n in self._slices.sizes.items())
         return rows
 
+    def _validation(self, fit: Any) -> xr.DataArray | None:
+        """Give the held-out losses that chose a fit's bandwidth, if any; see `labelled_losses`."""
+        return None
+
     def _cells_of(self, fit: Any) -> int:
         """Count the cells that a fit was trained on."""
         return int(fit.sample.size)
@@ -337,6 +341,16 @@ def labelled(
         if not isinstance(options.q, tuple):
             dataset = dataset.isel(quantile=0)
     return dataset.isel(band=0) if slices.sizes.get("band") == 1 else dataset
+
+
+def labelled_losses(
+    losses: NDArray[Any], sizes: NDArray[Any], label: str, levels: NDArray[Any] | None
+) -> xr.DataArray:
+    """Label (candidate, level) losses for plotting. A centre has no `levels`, and no "quantile"."""
+    along = {"candidate": ("candidate", sizes, {"long_name": label})}
+    if levels is None:
+        return xr.DataArray(losses[:, 0], along, "candidate")
+    return xr.DataArray(losses, {**along, "quantile": levels}, ("candidate", "quantile"))
 
 
 def span(values: Sequence[Any], style: str = ".4g") -> str:

@@ -159,6 +159,6 @@ def _index_atom(
     atom: Floats, middle: float, covariates: Floats, response: Floats, weights: Floats, sites: Any
 ) -> tuple[Any, Cloud | None]:
     rows = (covariates == atom).all(axis=0)
-    return rows, atom_cloud(
-        response[rows] - middle, weights[rows], sites[rows]
-    ) if rows.any() else None
+    if not rows.any():
+        return rows, None
+    return rows, atom_cloud(response[rows] - middle, weights[rows], sites[rows])

@@ -12,7 +12,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from xr_spatialqr.core.curves import MASKED
-from xr_spatialqr.models.base import Model, span
+from xr_spatialqr.models.base import Model, labelled_losses, span
 from xr_spatialqr.models.functional_curves import (
     CurveAxis,
     as_matrix,
@@ -170,10 +170,7 @@ class FunctionalModel(Model):
     def _validation(self, fit: FunctionalFit) -> xr.DataArray | None:
         if not fit.tried.size:
             return None
-        candidates = xr.Variable("candidate", fit.tried, {"long_name": "nearest curves"})
-        coords = {"candidate": candidates, "quantile": self._options.levels}
-        loss = xr.DataArray(fit.losses, coords, ("candidate", "quantile"))
-        return loss.squeeze("quantile", drop=True) if self._options.q is None else loss
+        return labelled_losses(fit.losses, fit.tried, "nearest curves", self._options.quantiles)
 
     def _summary(self) -> dict[str, str]:
         rows, fits = super()._summary(), self._fitted

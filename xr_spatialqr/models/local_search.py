@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xr_spatialqr.core.selection import Floats, Integers
+from xr_spatialqr.models.base import labelled_losses
 from xr_spatialqr.models.local_rows import LocalRows
 from xr_spatialqr.models.local_window import Curve, fixed_windows, judged_levels
 from xr_spatialqr.models.options import Options
@@ -105,10 +106,8 @@ def labelled_curve(curve: Curve, options: Options, names: Sequence[str]) -> xr.D
         sizes, label, levels = curve.candidates[:, 0], "bandwidth", options.levels
         if np.any(curve.candidates != sizes[:, None]):
             label += f" for {names[0]}"
-    along = {"candidate": ("candidate", sizes, {"long_name": label})}
-    if options.q is None or options.bandwidth == "yu-jones":
-        return xr.DataArray(curve.loss[:, 0], along, "candidate")
-    return xr.DataArray(curve.loss, {**along, "quantile": levels}, ("candidate", "quantile"))
+    centre = options.q is None or options.bandwidth == "yu-jones"
+    return labelled_losses(curve.loss, sizes, label, None if centre else levels)
 
 
 def _default_widths(rows: LocalRows, options: Options) -> Floats:

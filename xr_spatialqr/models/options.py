@@ -62,6 +62,16 @@ class Options:
         return np.searchsorted(self.levels, np.atleast_1d(0.5 if self.q is None else self.q))
 
     @property
+    def first_written(self) -> NDArray[np.intp]:
+        """Where each of `levels` first stands among the quantiles as written."""
+        return np.unique(self.written_order, return_index=True)[1]
+
+    @property
+    def quantiles(self) -> NDArray[np.float64] | None:
+        """`levels`, or None for a centre."""
+        return None if self.q is None else self.levels
+
+    @property
     def loss_code(self) -> int:
         return (_QUANTILE_LOSSES | _CENTRE_LOSSES)[self.loss]
 

@@ -24,9 +24,8 @@ def score_surface(
     design: Design, predicted: xr.DataArray, options: Options, where: xr.DataArray | None
 ) -> list[dict[str, NDArray[np.float64]] | None]:
     """Give each slice's pinball loss, coverage and r1, by level."""
-    first_written = np.unique(options.written_order, return_index=True)[1]
     by_level = (
-        [predicted.isel(quantile=i) for i in first_written]
+        [predicted.isel(quantile=i) for i in options.first_written]
         if isinstance(options.q, tuple)
         else [predicted]
     )

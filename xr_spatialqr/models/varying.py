@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xr_spatialqr.core.solver import NOT_CONVERGED
-from xr_spatialqr.models.base import Model, span
+from xr_spatialqr.models.base import Model, labelled_losses, span
 from xr_spatialqr.models.local_window import Curve
 from xr_spatialqr.models.options import COMMON, Options, parse_options, with_widths
 from xr_spatialqr.models.points import (
@@ -112,11 +112,7 @@ class VaryingModel(Model):
         sizes, label = fit.curve.candidates, "share of the cells"
         if fit.curve.kind == "width":
             sizes, label = sizes[:, 0], f"bandwidth of {self._regime_names[0]}"
-        coords = {"candidate": ("candidate", sizes, {"long_name": label})}
-        loss = xr.DataArray(fit.curve.loss, coords, ("candidate", "quantile"))
-        if self._options.q is None:
-            return loss.isel(quantile=0)
-        return loss.assign_coords(quantile=self._options.levels)
+        return labelled_losses(fit.curve.loss, sizes, label, self._options.quantiles)
 
     @property
     def _regime(self) -> Regime:

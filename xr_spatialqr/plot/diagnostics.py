@@ -67,7 +67,7 @@ def _shares_below(model: Model) -> NDArray[np.float64]:
         )
     coverage = model.score(where=model._design.where).coverage.values
     by_level = coverage.reshape(np.size(options.q), -1)  # type: ignore[arg-type]
-    shares = by_level[np.unique(options.written_order, return_index=True)[1]].T
+    shares = by_level[options.first_written].T
     return shares[~np.isnan(shares).any(axis=1)]
 
 
@@ -80,7 +80,7 @@ def _sample_of(fit: Any) -> Sample:
 def validation_curve(model: Model, ax: Axes | None) -> Axes:
     """Draw the held-out loss of each candidate bandwidth, relative to the least."""
     _, fit, title = style.first_slice(model)
-    loss = model._validation(fit) if hasattr(model, "_validation") else None
+    loss = model._validation(fit)
     if loss is None:
         raise ValueError(
             "This model's bandwidth was not chosen by validation, so there is no curve. "

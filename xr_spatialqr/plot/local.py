@@ -92,7 +92,7 @@ def _curves(model: Any, sample: Any, covariate: int, ax: Axes) -> None:
     dots: dict[str, Any] = style.CELLS | ({"s": 12, "alpha": 0.6} if shown.size < 500 else {})
     ax.scatter(x[shown], y[shown], **dots)
     levels, written = model._options.levels, model._options.written_order
-    first = np.unique(written, return_index=True)[1]
+    first = model._options.first_written
     estimate, lower, upper = (
         result[name].values.reshape(written.size, -1)[first]
         for name in ("estimate", "lower", "upper")

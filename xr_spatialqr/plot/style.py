@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 from numpy.typing import NDArray
@@ -69,11 +68,6 @@ def panels(
 def quantile_colours(levels: Sequence[float] | NDArray[Any]) -> NDArray[np.float64]:
     """Colour low quantiles blue, the median black and high ones orange."""
     return _QUANTILES(np.asarray(levels, float))
-
-
-def series_colours(count: int) -> NDArray[np.float64]:
-    """Colour things that have no order, such as covariates or slices."""
-    return colormaps["tab10"](np.arange(count) % 10)
 
 
 def central_range(values: Any, share: float = 0.99) -> tuple[float, float]:
