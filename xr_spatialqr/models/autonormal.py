@@ -7,12 +7,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from xr_spatialqr.models.additive import (
-    MAX_CELLS_IN_MEMORY,
-    additive_options,
-    central_components,
-    checked_replicates,
-)
+from xr_spatialqr.models.additive import MAX_CELLS_IN_MEMORY, additive_options
+from xr_spatialqr.models.additive_components import central_components, checked_replicates
 from xr_spatialqr.models.additive_fits import AdditiveFit, fit_samples
 from xr_spatialqr.models.base import Variable, labelled
 from xr_spatialqr.models.options import Options

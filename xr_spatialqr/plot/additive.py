@@ -6,7 +6,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
-from xr_spatialqr.models.additive import AdditiveModel, central_components
+from xr_spatialqr.models.additive import AdditiveModel
+from xr_spatialqr.models.additive_components import central_components
 from xr_spatialqr.plot import style
 
 
