@@ -7,7 +7,7 @@ from rasterio.control import GroundControlPoint
 
 from xr_spatialqr.files.cluster import computing
 from xr_spatialqr.files.formats import output_format, read, staged
-from xr_spatialqr.files.stream import stream
+from xr_spatialqr.raster.stream import stream
 
 SUFFIXES = [".tif", ".nc", ".zarr"]
 

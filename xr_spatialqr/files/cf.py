@@ -17,7 +17,7 @@ from dask.utils import SerializableLock, get_scheduler_lock
 from xr_spatialqr.extras import require
 from xr_spatialqr.files.chunks import TILE, choose_chunks
 from xr_spatialqr.files.damage import damaged
-from xr_spatialqr.files.stream import Region
+from xr_spatialqr.raster.stream import Region
 
 # The NetCDF library is not thread-safe, even across files: reads and writes share this lock.
 _LIBRARY_LOCK = SerializableLock("xr-spatialqr-netcdf")

@@ -14,8 +14,8 @@ from xr_spatialqr.datasets import load
 from xr_spatialqr.files import formats, jobs
 from xr_spatialqr.files.cluster import computing
 from xr_spatialqr.files.stack import STACK_DIM, read_stack
-from xr_spatialqr.files.stream import stream
 from xr_spatialqr.raster.dimensions import compass, default_grid
+from xr_spatialqr.raster.stream import stream
 
 _EXAMPLE = "mr_slice"
 _STEP = r"([^,+]+?)([+-]\d+)"

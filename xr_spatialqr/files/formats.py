@@ -14,7 +14,7 @@ from xr_spatialqr.atomic import atomic_path, is_zarr_store
 from xr_spatialqr.extras import require
 from xr_spatialqr.files import cf, gdal, geotiff, nifti
 from xr_spatialqr.files.damage import damaged
-from xr_spatialqr.files.stream import Target
+from xr_spatialqr.raster.stream import Target
 
 Reader = Callable[[Path, str | None, int | None], xr.DataArray]
 

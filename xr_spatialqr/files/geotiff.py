@@ -19,7 +19,7 @@ import xarray as xr
 from rasterio.transform import Affine
 
 from xr_spatialqr.files.chunks import TILE
-from xr_spatialqr.files.stream import Region
+from xr_spatialqr.raster.stream import Region
 
 _MOST_BANDS = 65_535
 

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_spatialqr.files.stream import Count
 from xr_spatialqr.models.cdf import cdf
 from xr_spatialqr.models.fill import fill
 from xr_spatialqr.models.local import fit
+from xr_spatialqr.raster.stream import Count
 
 _TAIL = 0.01
 _NOTABLE_TIES = 0.02

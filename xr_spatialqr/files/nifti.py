@@ -13,7 +13,7 @@ import xarray as xr
 
 from xr_spatialqr.extras import require
 from xr_spatialqr.files.chunks import choose_chunks
-from xr_spatialqr.files.stream import Region
+from xr_spatialqr.raster.stream import Region
 
 VOXEL_DIMS = ("i", "j", "k")
 _DIMS = (*VOXEL_DIMS, "time", "u", "v", "w")

@@ -7,10 +7,9 @@ import numpy as np
 import xarray as xr
 
 from xr_spatialqr.files.formats import read, stem
-from xr_spatialqr.files.stream import decoded
 from xr_spatialqr.raster.layers import on_grid_of
-from xr_spatialqr.raster.nodata import float_type, nodata_of
 from xr_spatialqr.raster.output import result_attrs
+from xr_spatialqr.raster.stream import lazy_floats
 
 STACK_DIM = "file"
 
@@ -69,7 +68,6 @@ def _check_affine(first: xr.DataArray, layer: xr.DataArray, path: Path) -> None:
 
 def _as_float(da: xr.DataArray) -> xr.DataArray:
     """Apply the file's own nodata, which the next file need not share."""
-    meta = np.empty((0,) * da.ndim, float_type(da.dtype))
-    values = da.copy(deep=False, data=da.data.map_blocks(decoded, nodata_of(da), meta=meta))
+    values = da.copy(deep=False, data=lazy_floats(da))
     values.attrs, values.encoding = result_attrs(da.attrs), {}
     return values

@@ -115,8 +115,7 @@ def as_matrix(
         raise ValueError(f"There are no curves: the sizes are {dict(curves.sizes)}. Pass some.")
     place = {label: i for i, label in enumerate(_labels(curves, dim))}
     curves = curves.transpose(dim, ...)
-    values = np.empty(curves.shape)
-    nodata_of(curves).decode(curves.values, values)
+    values = nodata_of(curves).as_floats(curves.values, np.float64)
     matrix = values.reshape(len(wanted), -1)[[place[label] for label in wanted]]
     return matrix, curves.isel({dim: 0}, drop=True)
 

@@ -148,8 +148,7 @@ class TrendJob:
         empty = result.isnull().all([d for d in result.dims if d not in self.frame.slice_dims])
         unreached = False
         if self.where is not None:
-            own = np.empty(self.da.shape, result.dtype)
-            nodata_of(self.da).decode(self.da.values, own)
+            own = nodata_of(self.da).as_floats(self.da.values, result.dtype)
             unreached = bool(
                 (result.variable.isnull() & xr.Variable(self.da.dims, own == own)).any()
             )

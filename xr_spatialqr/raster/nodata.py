@@ -44,6 +44,12 @@ class Nodata:
         if self._has_range:
             self._hide_out_of_range(out)
 
+    def as_floats(self, stored: NDArray[Any], dtype: DTypeLike | None = None) -> NDArray[Any]:
+        """Decode into a new array, by default of the `float_type` of `stored`."""
+        out = np.empty(stored.shape, float_type(stored.dtype) if dtype is None else dtype)
+        self.decode(stored, out)
+        return out
+
     @property
     def _has_range(self) -> bool:
         return self.lowest > -np.inf or self.highest < np.inf

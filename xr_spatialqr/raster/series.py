@@ -62,8 +62,6 @@ def _summarise(nodata: Nodata, summary: Summary, count: int, block: NDArray[Any]
     out = np.empty((count, series.shape[1]), float_type(block.dtype))
     width = max(_BATCH_VALUES // len(block), 1)
     for start in range(0, series.shape[1], width):
-        stored = series[:, start : start + width]
-        values = np.empty(stored.shape)
-        nodata.decode(stored, values)
+        values = nodata.as_floats(series[:, start : start + width], np.float64)
         out[:, start : start + width] = summary(values)
     return out.reshape(count, *block.shape[1:])

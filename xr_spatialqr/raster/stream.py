@@ -1,4 +1,4 @@
-"""Write a lazy result chunk by chunk, and take its summary in the same pass."""
+"""Chunks on their way from and to files: decode them, or write them and take a summary."""
 
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any, Protocol
@@ -51,11 +51,14 @@ def stream(
     return np.sum(compute(counts, lazy_input=True).ravel().tolist(), axis=0)
 
 
-def decoded(stored: np.ndarray, nodata: Nodata) -> np.ndarray:
-    """Stored cells as floats, with NaN for missing."""
-    values = np.empty(stored.shape, float_type(stored.dtype))
-    nodata.decode(stored, values)
-    return values
+def lazy_floats(da: xr.DataArray) -> dask.array.Array:
+    """Decode a chunked array as it is stored, with NaN for missing."""
+    meta = np.empty((0,) * da.ndim, float_type(da.dtype))
+    return da.data.map_blocks(_decode, nodata_of(da), meta=meta)
+
+
+def _decode(stored: np.ndarray, nodata: Nodata) -> np.ndarray:
+    return nodata.as_floats(stored)
 
 
 def _aligned(sizes: tuple[int, ...], tile: int) -> tuple[int, ...] | int:
@@ -75,5 +78,5 @@ def _write_and_count(
 ) -> np.ndarray:
     target.write(tuple(slice(*span) for span in block_info[0]["array-location"]), block)
     boxed = np.empty((1,) * block.ndim, object)
-    boxed[(0,) * block.ndim] = count(block, decoded(observed, nodata))
+    boxed[(0,) * block.ndim] = count(block, nodata.as_floats(observed))
     return boxed
