@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from xr_spatialqr.core.arrays import read_only
 from xr_spatialqr.core.jit import kernel, subroutine
 
 Floats = NDArray[np.float64]
@@ -80,13 +81,6 @@ def nearest(
     distances = np.empty(keys.shape)
     _unpack(keys, lists.counts, lists.distances, distances)
     return keys, distances
-
-
-def read_only(array: NDArray) -> NDArray:
-    """Give a contiguous read-only view."""
-    view = np.ascontiguousarray(array).view()
-    view.flags.writeable = False
-    return view
 
 
 def _leaf_order(index: Index, queries: Floats) -> Integers:

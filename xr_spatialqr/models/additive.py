@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xr_spatialqr.core.selection import Floats
 from xr_spatialqr.models.additive_components import checked_replicates, components_of
 from xr_spatialqr.models.additive_fits import AdditiveFit, fit_slices
 from xr_spatialqr.models.base import Model, labelled_losses, span
@@ -19,7 +20,7 @@ from xr_spatialqr.raster.design import Design
 from xr_spatialqr.raster.scattered import decoded
 from xr_spatialqr.raster.sites import site_weights
 from xr_spatialqr.stats.additive import Curves
-from xr_spatialqr.stats.marginals import Floats, Nodes
+from xr_spatialqr.stats.marginals import Nodes
 
 MAX_COVARIATES = 32
 MAX_POINTS = 10_000

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from xr_spatialqr.core.selection import Floats
 from xr_spatialqr.models.additive_fits import AdditiveFit
 from xr_spatialqr.models.options import Options
 from xr_spatialqr.raster.execute import map_tasks
 from xr_spatialqr.stats.additive import Curves
-from xr_spatialqr.stats.marginals import Floats, Nodes
+from xr_spatialqr.stats.marginals import Nodes
 from xr_spatialqr.stats.wild_bootstrap import band, batches, draw_deviations, square_root
 
 MAX_REPLICATES = 100_000

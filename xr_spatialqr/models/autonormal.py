@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from xr_spatialqr.core.selection import Floats
 from xr_spatialqr.models.additive import MAX_CELLS_IN_MEMORY, additive_options
 from xr_spatialqr.models.additive_components import central_components, checked_replicates
 from xr_spatialqr.models.additive_fits import AdditiveFit, fit_samples
@@ -25,7 +26,6 @@ from xr_spatialqr.stats.autonormal import (
     refit_simulations,
     summarise,
 )
-from xr_spatialqr.stats.marginals import Floats
 from xr_spatialqr.stats.wild_bootstrap import batches
 
 # The paper's order, which statistic (4.4) depends on.

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from xr_spatialqr.core.selection import Floats
 from xr_spatialqr.stats.additive import (
     Cells,
     Curves,
@@ -21,7 +22,7 @@ from xr_spatialqr.stats.additive import (
     probe_of,
 )
 from xr_spatialqr.stats.backfitting import Backfit, Smoother, apply_each, centred
-from xr_spatialqr.stats.marginals import Floats, Nodes, central_range
+from xr_spatialqr.stats.marginals import Nodes, central_range
 from xr_spatialqr.stats.scores import normal_density_at, pinball
 
 MAX_ITERATIONS = 200

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
+from xr_spatialqr.core.selection import Floats
 from xr_spatialqr.stats.fields import autonormal_spectrum, draw_on_torus
-from xr_spatialqr.stats.marginals import Floats
 from xr_spatialqr.stats.wild_bootstrap import generator_of
 
 # The largest |θ₁| + |θ₂| that is simulated. At 0.5 the field has no finite variance.

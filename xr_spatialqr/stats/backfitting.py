@@ -17,7 +17,7 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from xr_spatialqr.stats.marginals import Floats
+from xr_spatialqr.core.selection import Floats
 
 _PROFILES = {
     "gaussian": lambda u: np.exp(-0.5 * u**2),

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from xr_spatialqr.core.arrays import read_only
 from xr_spatialqr.core.curve_windows import (
     SCALE_CURVES,
     TIE,
@@ -16,7 +17,7 @@ from xr_spatialqr.core.curve_windows import (
     weigh_windows,
 )
 from xr_spatialqr.core.hashing import tie_breaker
-from xr_spatialqr.core.nearest import GROUP, Index, nearest, read_only
+from xr_spatialqr.core.nearest import GROUP, Index, nearest
 from xr_spatialqr.core.selection import Floats, Integers
 from xr_spatialqr.core.solver import COLUMNS, NOT_CONVERGED, make_scratch
 from xr_spatialqr.core.weights import GAUSSIAN

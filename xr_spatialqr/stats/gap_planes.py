@@ -14,10 +14,9 @@ from scipy.special import ndtri
 
 from xr_spatialqr.core import interpolators as columns
 from xr_spatialqr.core.hashing import tie_breaker
+from xr_spatialqr.core.selection import Floats, Integers
 from xr_spatialqr.core.solver import make_scratch, solve_quantile
 
-Floats = NDArray[np.float64]
-Integers = NDArray[np.int64]
 Rows = NDArray[np.float32]
 
 MAX_GIVEN = 10

@@ -4,19 +4,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 
+from xr_spatialqr.core.arrays import plain
 from xr_spatialqr.core.binning import UNIT, add_curves, add_self_influence, bin_cells
-
-Floats = NDArray[np.float64]
+from xr_spatialqr.core.selection import Floats
 
 # Cells per kernel call, so that Ctrl-C is seen.
 _RUN = 1 << 20
-
-
-def plain(values: NDArray) -> Floats:
-    """Give an array the one type for which the kernels are compiled."""
-    return np.require(values, np.float64, ["C", "W"])
 
 
 def central_range(values: Floats) -> tuple[Floats, Floats]:

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from xr_spatialqr.core.arrays import read_only
 from xr_spatialqr.core.curves import MASKED, fill_gaps, project
-from xr_spatialqr.core.nearest import read_only
 from xr_spatialqr.core.selection import Floats
 
 METRICS = ("l2", "derivative", "pca")

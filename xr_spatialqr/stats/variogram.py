@@ -6,8 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from xr_spatialqr.core.kriging import semivariance
-
-Floats = NDArray[np.float64]
+from xr_spatialqr.core.selection import Floats
 
 _FEWEST_PAIRS = 8
 # The logarithms of the nugget, the linear and the bounded term, and the sharpness.

@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 
 from xr_spatialqr.core import interpolators, rays
 from xr_spatialqr.core.kriging import krige, make_kriging_scratch
+from xr_spatialqr.core.selection import Integers
 from xr_spatialqr.stats.variogram import Variogram
 
-Integers = NDArray[np.int64]
 Steps = NDArray[np.int16]
 
 _LAG_STEPS = (1, 2, 3, 5, 8, 13, 21)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from xr_spatialqr.core.arrays import read_only
 from xr_spatialqr.core.banded import PLAIN, combine_rows
 
 Array = NDArray[np.float64]
@@ -23,8 +24,7 @@ class Band(NamedTuple):
         self, source: NDArray[Any], reading: int = PLAIN, dtype: DTypeLike = np.float64
     ) -> NDArray[Any]:
         """Multiply along the first axis of `source`."""
-        flat = np.ascontiguousarray(source).reshape(len(source), -1)
-        flat.flags.writeable = False  # Some inputs are, and one signature compiles sooner than two.
+        flat = read_only(source).reshape(len(source), -1)
         out = np.empty((self.starts.size - 1, flat.shape[1]), dtype)
         combine_rows(flat, reading, *self, out)
         return out.reshape(-1, *source.shape[1:])

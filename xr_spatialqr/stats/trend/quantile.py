@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from xr_spatialqr.core.arrays import read_only
 from xr_spatialqr.core.hashing import tie_breaker
 from xr_spatialqr.core.scattered import thin_cells
 from xr_spatialqr.stats.trend.axis import Array, Axis, Index
@@ -52,8 +53,7 @@ def thin(values: NDArray[Any], axes: Sequence[Axis], cells: Sequence[slice]) -> 
         widths = np.array([[_LATTICE], [axis.size], [result.counts.shape[number]]])
         steps = steps[:, :1] if number == len(axes) - 1 else steps
         rows = ((rows * widths)[:, :, None] + steps[:, None]).reshape(3, -1)
-    flat = np.ascontiguousarray(values).reshape(-1, values.shape[-1])
-    flat.flags.writeable = False  # Some inputs are, and one signature compiles sooner than two.
+    flat = read_only(values).reshape(-1, values.shape[-1])
     tables: list[Any] = [result.ranks, result.cells, result.values, result.counts]
     thin_cells(flat, rows, strata[-1] - strata[-1][0], *(table.ravel() for table in tables))
     return result

@@ -1,0 +1,18 @@
+"""Give a kernel one kind of array, whatever arrives: numba compiles again for each kind."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+def read_only(array: NDArray[Any]) -> NDArray[Any]:
+    """Give a contiguous read-only view. It spares a copy of what a cluster sends."""
+    view = np.ascontiguousarray(array).view()
+    view.flags.writeable = False
+    return view
+
+
+def plain(array: NDArray[Any]) -> NDArray[np.float64]:
+    """Give contiguous, writable float64; a copy only if the array is not that already."""
+    return np.require(array, np.float64, ["C", "W"])
