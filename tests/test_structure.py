@@ -1,12 +1,14 @@
 """Imports point down, and the public namespace holds only what the manual lists."""
 
 import ast
+import inspect
 import sys
 from pathlib import Path
 
 import pytest
 
 import xr_spatialqr
+from xr_spatialqr.accessor import SpatialQuantileAccessor
 
 PACKAGE = Path(xr_spatialqr.__file__).parent
 # What each part may import from the package. The three small top-level modules serve all.
@@ -53,3 +55,26 @@ def test_only_the_documented_names_are_public():
     assert set(xr_spatialqr.plot.__all__) == {"bands", "anomalies", "filled", "autonormal"}
     fields = {"nonlinear_field", "autonormal_field", "gaussian_field"}
     assert set(xr_spatialqr.datasets.__all__) == {"load", *fields}
+
+
+def test_no_module_imports_the_private_names_of_another():
+    borrowers = {
+        path.relative_to(PACKAGE).as_posix()
+        for path in PACKAGE.rglob("*.py")
+        for name, _ in imports_of(path)
+        if name.startswith(PACKAGE.name) and "._" in name
+    }
+    assert borrowers <= {"core/linking.py"}  # It is the other half of core/jit.py.
+
+
+def test_every_public_function_has_an_example():
+    models = [getattr(xr_spatialqr, name) for name in xr_spatialqr.__all__ if "Model" in name]
+    owners = [xr_spatialqr, xr_spatialqr.plot, xr_spatialqr.datasets, SpatialQuantileAccessor]
+    documented = {
+        f"{owner.__name__}.{name}": "Examples\n--------\n>>> " in (inspect.getdoc(function) or "")
+        for owner in (*owners, *models)
+        for name, function in inspect.getmembers(owner, inspect.isfunction)
+        if not name.startswith("_")
+    }
+    assert {"LocalModel.predict", "SpatialQuantileAccessor.fit"} <= documented.keys()
+    assert [name for name, has_example in documented.items() if not has_example] == []

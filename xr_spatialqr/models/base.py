@@ -180,6 +180,11 @@ class Model:
         The file holds the sample but no raster. It appears whole or not at all, and replaces any
         file of that name.
 
+        Parameters
+        ----------
+        path : str or path
+            Where to write.
+
         Examples
         --------
         >>> import tempfile, xr_spatialqr as sqr

@@ -137,6 +137,14 @@ class FunctionalModel(Model):
         Returns
         -------
         matplotlib.axes.Axes, or an array of them
+
+        Examples
+        --------
+        >>> import xr_spatialqr as sqr
+        >>> from matplotlib.figure import Figure
+        >>> model = sqr.datasets.gaussian_field((30, 30)).sqr.fit_functional(n_nearest=20)
+        >>> model.plot("curves", ax=Figure().subplots()).get_xlabel()
+        'covariate'
         """
         from xr_spatialqr.plot.functional import plot_functional
 
