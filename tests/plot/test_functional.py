@@ -29,3 +29,11 @@ def test_curves_are_coloured_by_their_own_response(model):
 
 def test_bandwidth_figure_runs_along_the_number_of_curves(model):
     assert model.plot("bandwidth", ax=Figure().subplots()).get_xlabel() == "nearest curves"
+
+
+def test_marginals_span_the_curve_under_short_labels():
+    rng = np.random.default_rng(0)
+    spectra = xr.DataArray(rng.random((90, 20)), {"nm": np.linspace(900, 400, 20)}, ("n", "nm"))
+    model = spectra.mean("nm").sqr.fit_functional(0.5, {"a": spectra})
+    labels = [ax.get_xlabel() for ax in model.plot("marginals", ax=Figure().subplots(1, 4))]
+    assert labels[1:] == ["a at nm = 400", "a at nm = 663.16", "a at nm = 900"]

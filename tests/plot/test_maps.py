@@ -66,3 +66,9 @@ def test_wrong_arguments_name_the_remedy(image):
         sqr.plot.bands(image.expand_dims(time=2), surface_of(image))
     with pytest.raises(ValueError, match="outside 0 to 1"):
         sqr.plot.anomalies(image, image)
+
+
+def test_sites_are_told_that_a_map_needs_a_grid():
+    sites = xr.DataArray(np.arange(5.0), dims="site")
+    with pytest.raises(ValueError, match=r"needs a grid.*scatter"):
+        sqr.plot.bands(sites, sites.expand_dims(quantile=[0.1, 0.9]))

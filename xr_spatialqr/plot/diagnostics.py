@@ -1,6 +1,6 @@
 """Figures that suit every model: calibration, the validation curve, and marginal densities."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from xr_spatialqr.models.base import Model
+from xr_spatialqr.models.base import Model, Variable
 from xr_spatialqr.models.options import choose
 from xr_spatialqr.models.trend import DetrendedDesign
 from xr_spatialqr.plot import style
@@ -108,8 +108,11 @@ def validation_curve(model: Model, ax: Axes | None) -> Axes:
     return ax
 
 
-def marginals(model: Model, ax: Any) -> Any:
-    """Draw the density of the response and of each covariate, before and after any detrending."""
+def marginals(model: Model, ax: Any, labels: Mapping[str, str] | None = None) -> Any:
+    """Draw the density of the response and of each covariate, before and after any detrending.
+
+    `labels` puts the covariates in another order, and gives each the text to show for its name.
+    """
     number, fit, title = style.first_slice(model)
     spec, design = model._spec, model._design
     detrended = spec.options.detrend is not False
@@ -119,8 +122,11 @@ def marginals(model: Model, ax: Any) -> Any:
         for each in designs
     ]
     # A neighbour has the response's own density.
-    rows = [i for i in range(len(spec.names)) if design is None or design.taps[i].layer]
+    rows = [spec.names.index(name) for name in labels or spec.names]
+    rows = [row for row in rows if design is None or design.taps[row].layer]
     axes = style.panels_up_to(ax, min(1 + len(rows), _MOST_MARGINALS))
+    if len(rows) >= axes.size:  # Too many to show, so spread the panels from first to last.
+        rows = [rows[round(i)] for i in np.linspace(0, len(rows) - 1, axes.size - 1)]
     for panel, row in zip(axes, [None, *rows], strict=False):
         *before, after = (s.response if row is None else s.covariates[row] for s in samples)
         for values in before:
@@ -128,6 +134,8 @@ def marginals(model: Model, ax: Any) -> Any:
             panel.plot(*_density(centred), color="0.55", label="before, less its median")
         panel.plot(*_density(after), color="C0", label="after detrending")
         variable = spec.response if row is None else spec.covariates[row]
+        if labels and row is not None:
+            variable = Variable(labels[spec.names[row]], variable.attrs | {"long_name": ""})
         prefix = "detrended " if detrended and not before else ""
         panel.set(xlabel=style.label(variable, prefix=prefix), ylabel="density", title=title)
         panel.locator_params(nbins=5)

@@ -11,7 +11,7 @@ from xr_spatialqr.core.hashing import site_hash
 from xr_spatialqr.models.base import Variable
 from xr_spatialqr.models.options import choose
 from xr_spatialqr.plot import style
-from xr_spatialqr.plot.diagnostics import plot_model
+from xr_spatialqr.plot.diagnostics import marginals, plot_model
 
 if TYPE_CHECKING:
     from xr_spatialqr.models.functional import FunctionalModel
@@ -23,7 +23,26 @@ _MOST_NAMED_POINTS = 12
 def plot_functional(model: "FunctionalModel", kind: str, ax: Any) -> Any:
     """Draw one kind of figure."""
     choose("kind", kind, ["fit", "curves", "calibration", "bandwidth", "marginals"])
+    if kind == "marginals":
+        return marginals(model, ax, _point_labels(model))
     return _curves(model, ax) if kind == "curves" else plot_model(model, kind, ax, _held_out)
+
+
+def _point_labels(model: "FunctionalModel") -> dict[str, str] | None:
+    """Name each point of the curves by its place along them."""
+    axis = model._fitted[0].curves.axis
+    if axis is None:
+        return None
+    places = (_shortened(label) for label in axis.labels)
+    texts = (f"{axis.array} at {axis.dim} = {place}" for place in places)
+    return dict(zip(axis.names, texts, strict=True))
+
+
+def _shortened(label: str) -> str:
+    try:
+        return f"{float(label):.5g}" if "." in label else label
+    except ValueError:
+        return label
 
 
 def _held_out(model: "FunctionalModel", ax: Axes | None) -> Axes:

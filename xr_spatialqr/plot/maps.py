@@ -119,6 +119,11 @@ def anomalies(da: xr.DataArray, cdf: xr.DataArray, *, ax: Any = None) -> NDArray
 def shown(da: xr.DataArray, result: xr.DataArray, name: str) -> tuple[xr.DataArray, xr.DataArray]:
     """The cells to draw of a raster and its result: computed, thinned, and with y and x last."""
     da, result = da.squeeze(), result.squeeze()
+    if da.ndim < 2:
+        raise ValueError(
+            f"A map needs a grid of two dimensions, but da has {da.dims}. Draw a list of sites "
+            "with matplotlib's scatter, and a series with .plot.line()."
+        )
     if da.ndim != 2 or set(result.dims) - {"quantile"} != set(da.dims):
         raise ValueError(
             f"A map shows one slice, but da has the dimensions {da.dims} and {name} has "
