@@ -338,3 +338,11 @@ def test_bad_options_are_named(options, message):
 def test_unsorted_coordinates_are_refused():
     with pytest.raises(ValueError, match="sortby"):
         raster((4, 4)).isel(x=[0, 2, 1, 3]).sqr.trend()
+
+
+@pytest.mark.parametrize(("size", "bandwidth"), [(40, 3), (400, 60)], ids=["narrow", "wide"])
+def test_a_mean_trend_warns_of_a_wild_cell(size, bandwidth):
+    da = xr.DataArray(np.random.default_rng(0).normal(size=(size, size)), dims=("y", "x"))
+    da[7, 9] = 1e30
+    with pytest.warns(UserWarning, match="swamp the mean trend"):
+        da.chunk(size // 2).sqr.detrend(bandwidth).compute()

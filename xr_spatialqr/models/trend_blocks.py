@@ -33,6 +33,7 @@ Tables = PerSlice | Sequence[Any] | None
 _RECORD = "trend_bandwidth_"
 # Merging chunks along the grid takes slices out of them, until they hold about this many cells.
 _CHUNK_CELLS = 2**22
+_WILD, _WILD_PROBES = 1e6, 4096
 
 
 @dataclass(frozen=True)
@@ -220,7 +221,22 @@ def _summarise(smoother: Smoother, block: Block, _: None) -> Any:
     return smoother.summarise(_seen(block), _cells(block))
 
 
+def _warn_if_wild(values: NDArray[Any]) -> None:
+    """Warn of a few values so large that a mean of the others is lost in them."""
+    sizes = np.abs(values).ravel()
+    some = sizes[:: sizes.size // _WILD_PROBES + 1]
+    some = some[some > 0]
+    if some.size >= 20 and np.fmax.reduce(sizes) / _WILD > np.quantile(some, 0.95, method="lower"):
+        warn(
+            "A few values are over a million times the size of the rest, and they swamp the mean "
+            "trend. If they stand for missing data, mask them; or use the median, detrend(q=0.5)."
+        )
+
+
 def _solve_whole(smoother: Smoother, summary: Any) -> Array:
+    zeroth = (0,) * len(smoother.axes)
+    filled = summary.mask[zeroth] > 0
+    _warn_if_wild(summary.values[zeroth][filled] / summary.mask[zeroth][filled])
     return np.ascontiguousarray(smoother.solve(summary))[None]
 
 
@@ -245,6 +261,8 @@ def _from_table(smoother: Smoother, block: Block, tables: Array, dtype: Any) -> 
 
 def _with_halo(smoothers: Sequence[Smoother], block: Block, _: None, dtype: Any) -> list[Any]:
     values, cells = _seen(block), _cells(block)
+    if smoothers[0].recipe.tau is None:
+        _warn_if_wild(values)
     held = tuple(slice(c.start - h, c.stop + h) for c, h in zip(cells, block.halo, strict=True))
     return [smoother.smooth(values, held, cells, dtype) for smoother in smoothers]
 
@@ -253,6 +271,8 @@ def _at_sites(
     places: Array, widths: list[float], recipes: Sequence[Recipe], block: Block, _: None, dtype: Any
 ) -> list[Any]:
     values = _seen(block).astype(float)
+    if recipes[0].tau is None:
+        _warn_if_wild(values)
     return [trend_at_sites(places, values, widths, recipe).astype(dtype) for recipe in recipes]
 
 
