@@ -49,11 +49,18 @@ def optimum(field, point, q, loss, method="local-linear"):
     ).x
 
 
+def options_for(loss, method="local-linear"):
+    window = {} if method == "linear" else {"bandwidth": WIDTH}
+    return (
+        {"loss": loss, "method": method} | window | ({"tuning": TUNING} if "huber" in loss else {})
+    )
+
+
 @pytest.mark.parametrize("method", ["local-linear", "local-constant", "linear"])
 @pytest.mark.parametrize(("q", "loss"), LOSSES)
 def test_estimate_and_gradient_equal_a_general_optimiser(field, q, loss, method):
     y, given = field
-    model = y.sqr.fit(q, given, loss=loss, method=method, bandwidth=WIDTH, tuning=TUNING)
+    model = y.sqr.fit(q, given, **options_for(loss, method))
     at = model.at({"u": [-1.0, 1.7], "v": 0.4})
     for u in at.u.values:
         expected = optimum(field, [u, 0.4], q, loss, method)
@@ -64,7 +71,7 @@ def test_estimate_and_gradient_equal_a_general_optimiser(field, q, loss, method)
 @pytest.mark.parametrize(("q", "loss"), LOSSES)
 def test_exact_surface_equals_a_general_optimiser_at_each_cells_covariates(field, q, loss):
     y, given = field
-    options = {"loss": loss, "bandwidth": WIDTH, "tuning": TUNING}
+    options = options_for(loss)
     cells = np.arange(0, y.size, 41)
     points = np.array([da.values.ravel()[cells] for da in given.values()]).T
     expected = [optimum(field, point, q, loss)[0] for point in points]
@@ -75,7 +82,7 @@ def test_exact_surface_equals_a_general_optimiser_at_each_cells_covariates(field
 @pytest.mark.parametrize(("q", "loss"), LOSSES)
 def test_blended_surface_equals_a_general_optimiser_at_its_knots(field, q, loss):
     y, given = field
-    model = y.sqr.fit(q, given, loss=loss, bandwidth=WIDTH, tuning=TUNING)
+    model = y.sqr.fit(q, given, **options_for(loss))
     table = model._fits[0].surface.table
     knots = table.whitening.backward(tour(table.axes)[1])
     knots = knots[:, np.abs(knots).max(axis=0) < 2][:, ::12]

@@ -297,7 +297,8 @@ class Model:
         if (name or "x0") not in spec.names:  # One of its dimensions lists the covariates.
             if self._design is None:
                 raise ValueError("Pass the raster to predict on too: predict(da, given=...).")
-            listing = [dim for dim in first.dims if dim not in self._design.frame.dims]
+            sizes = self._design.observed.sizes
+            listing = [d for d in first.dims if d not in sizes or (d, sizes[d]) == ("band", 1)]
             first = first.isel(dict.fromkeys(listing, 0), drop=True)
         dtype = np.float64 if self._design is None else self._design.observed.dtype
         template = xr.zeros_like(first, dtype).rename(spec.response.name)

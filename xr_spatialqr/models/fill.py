@@ -15,6 +15,7 @@ from xr_spatialqr.models.options import Options, parse_options
 from xr_spatialqr.notices import warn
 from xr_spatialqr.raster.block import Tap
 from xr_spatialqr.raster.design import Columns, per_cell
+from xr_spatialqr.raster.dimensions import check_order
 from xr_spatialqr.raster.frame import Frame, frame_of
 from xr_spatialqr.raster.given import Covariate, parse_given
 from xr_spatialqr.raster.graph import Reading, map_blocks, reduce_blocks
@@ -177,6 +178,8 @@ def _frame(da: xr.DataArray, options: Options, others: Sequence[xr.DataArray]) -
             f"fill needs a grid of more than one cell in up to three dimensions, not {sizes}. "
             "Name the grid's dimensions with dims=."
         )
+    for dim in frame.grid_dims:
+        check_order(da, dim)
     # A mirror image holds no new data, and would show a training cell its own value.
     boundary = tuple(rule if rule == "wrap" else None for rule in frame.boundary)
     return replace(frame, boundary=boundary, lazy=frame.lazy or not options.compute)

@@ -14,6 +14,7 @@ from xr_spatialqr.models.local_search import RULES
 from xr_spatialqr.models.options import COMMON, Options, with_widths
 from xr_spatialqr.models.slices import slice_index
 from xr_spatialqr.models.surface import prepare
+from xr_spatialqr.models.trend import detrend_widths
 from xr_spatialqr.raster.design import Design
 from xr_spatialqr.raster.given import listed
 from xr_spatialqr.raster.perslice import PerSlice
@@ -37,6 +38,7 @@ def checked(
             f"There are {len(design.names)} covariates, and the limit is {MAX_COVARIATES}. "
             "Give fewer, or treat them as a curve with fit_functional."
         )
+    options = replace(options, detrend=detrend_widths(design, options.detrend))
     options = replace(options, same_units=not any(isinstance(i, tuple) for i in listed(given)))
     options = with_widths(options, design.names, slice_index(design), ("auto", *RULES))
     if options.bandwidth == "yu-jones" and options.loss != "check":

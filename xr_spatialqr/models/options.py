@@ -107,7 +107,24 @@ def parse_options(
     parsed = Options(q=q, **chosen)
     choose("method", parsed.method, methods)
     choose("kernel", parsed.kernel, list(KERNELS))
-    return _with_checked_numbers(_with_double_kernel(parsed))
+    parsed = _with_checked_numbers(_with_double_kernel(parsed))
+    _refuse_idle(parsed, options)
+    return parsed
+
+
+def _refuse_idle(parsed: Options, written: Mapping[str, Any]) -> None:
+    """Refuse an option that the chosen loss or method would ignore."""
+    if "tuning" in written and "huber" not in parsed.loss:
+        raise TypeError(
+            f"The {parsed.loss} loss has no use for tuning. "
+            "Drop it, or pass loss='huber' with q=None."
+        )
+    automatic = isinstance(parsed.bandwidth, str) and parsed.bandwidth == "auto"
+    if parsed.method == "linear" and ("kernel" in written or not automatic):
+        raise TypeError(
+            "method='linear' fits all cells at once, and has no use for a bandwidth or a kernel. "
+            "Drop them, or use a local method."
+        )
 
 
 def parse_quantiles(q: Any) -> float | tuple[float, ...] | None:

@@ -1,6 +1,7 @@
 """Varying coefficients: Lu, Tang and Cheng (2014), equation 2.2."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -23,6 +24,7 @@ from xr_spatialqr.models.points import (
 )
 from xr_spatialqr.models.slices import slice_index
 from xr_spatialqr.models.surface import computed, surface
+from xr_spatialqr.models.trend import detrend_widths
 from xr_spatialqr.models.varying_coefficients import (
     coefficient_maps,
     coefficients_at,
@@ -234,6 +236,7 @@ def fit_varying(da: xr.DataArray, q: Any, given: Any, regime: Any, **options: An
     """
     parsed = parse_options("fit_varying", q, options, accepts=COMMON | {"spacing"})
     design, varies = varying_design(da, given, regime, parsed, options)
+    parsed = replace(parsed, detrend=detrend_widths(design, parsed.detrend))
     names = design.names[-varies.layout.n_regime :]
     parsed = with_widths(parsed, names, slice_index(design), ("auto", "cv"))
     size = sample_size(design, varies, parsed, parsed.widths, "sample" in options)

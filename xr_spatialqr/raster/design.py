@@ -10,6 +10,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from xr_spatialqr.raster.block import Block, Tap
+from xr_spatialqr.raster.dimensions import check_order
 from xr_spatialqr.raster.frame import Frame, frame_of
 from xr_spatialqr.raster.given import Covariate, parse_given
 from xr_spatialqr.raster.graph import Reading
@@ -192,6 +193,9 @@ def design_of(
         else:
             named += [(label, Tap(0, step)) for label, step in grid_offsets(item, frame).items()]
     names, taps = zip(*named, strict=True)
+    for dim in frame.dims:
+        if any(tap.offset and tap.offset[frame.dims.index(dim)] for tap in taps):
+            check_order(da, dim)
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise ValueError(
             f"Two covariates are both called {repeated[0]!r}. "

@@ -83,6 +83,22 @@ def descends(da: xr.DataArray, dim: Hashable) -> bool:
         return False
 
 
+def check_order(da: xr.DataArray, dim: Hashable) -> None:
+    """Refuse to step along a shuffled coordinate. Numbers may jump once, as longitude does."""
+    if dim not in da.coords:
+        return
+    values = da.coords[dim].values
+    numbers = values.dtype.kind in "iuf"
+    if not (numbers or values.dtype.kind in "mM" or hasattr(values[0], "calendar")):
+        return
+    before, after = (values, np.roll(values, -1)) if numbers else (values[:-1], values[1:])
+    if min(np.sum(after < before), np.sum(after > before)) > int(numbers):
+        raise ValueError(
+            f"The coordinate {dim!r} is not in order, so adjacent cells are not neighbours. "
+            f"Use .sortby({dim!r}), or .drop_vars({dim!r}) to take them as they are stored."
+        )
+
+
 def _lists_layers(da: xr.DataArray, dim: Hashable) -> bool:
     if str(dim).lower() in {"band", "time"}:
         return True

@@ -58,6 +58,8 @@ def parse_given(da: xr.DataArray, given: Any) -> list[Stencil | Covariate]:
         name, values = item
         if name is None:
             name, unnamed = f"x{unnamed}", unnamed + 1
+        if da.sizes.get("band") == 1 and values.sizes.get("band", 1) > 1:
+            values = values.rename(band="listed band")  # A file's only band is no slice to match.
         items += _split(da, name, on_grid_of(da, values, name))
     if not items:
         raise ValueError("given is empty. Pass a stencil such as 'news', or at least one raster.")
