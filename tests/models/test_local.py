@@ -202,3 +202,13 @@ def test_the_band_covers_held_out_blocks_of_real_rasters(data_file, scene):
     training = checkerboard(da)
     coverage = da.sqr.fit([0.05, 0.95], where=training, sample=30_000).score(where=~training)
     assert 0.88 <= coverage.coverage.diff("quantile").item() <= 0.92
+
+
+def test_the_widest_window_is_tried_unless_its_neighbour_has_clearly_lost():
+    rng = np.random.default_rng(2)
+    u, noise = grid(rng.uniform(-2, 2, (100, 100))), rng.normal(0, 0.2, (100, 100))
+    straight, wavy = ((f + noise).sqr.fit(0.5, {"u": u})._fits[0] for f in (u, np.sin(9 * u)))
+    assert straight.curve.candidates[0] == 0.8
+    assert straight.windows[0].share >= 0.1
+    assert wavy.curve.candidates[0] == 0.2
+    assert wavy.windows[0].share <= 0.05

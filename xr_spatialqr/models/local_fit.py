@@ -12,10 +12,12 @@ from xr_spatialqr.models.local_rows import LocalRows
 from xr_spatialqr.models.local_search import RULES, Search, best_widths
 from xr_spatialqr.models.local_window import (
     Curve,
+    Trials,
     adaptive_window,
     best_share,
     fixed_windows,
     knot_count,
+    untried_shares,
     validate_shares,
 )
 from xr_spatialqr.models.options import Options
@@ -98,6 +100,7 @@ class Draft:
     axes: tuple[Floats, ...] = ()
     curve: Curve | None = None
     search: Search | None = None
+    trials: Trials | None = None
 
     def with_windows(self, windows: tuple[Window, ...]) -> "Draft":
         """Settle the windows, and with them the knots."""
@@ -126,7 +129,9 @@ def finish_draft(draft: Draft, slim: bool) -> LocalFit | LocalSurface:
 def _window_steps(options: Options) -> list[Step]:
     if options.bandwidth in RULES and options.method != "linear":
         return [Step(_try_widths, _choose_widths)]
-    return [Step(_validate, _choose)] if _is_adaptive(options) else []
+    return (
+        [Step(_validate, _note_trials), Step(_validate, _choose)] if _is_adaptive(options) else []
+    )
 
 
 def start_draft(options: Options, sample: Sample) -> Draft:
@@ -148,14 +153,27 @@ def _is_adaptive(options: Options) -> bool:
     return options.bandwidth == "auto" and options.method != "linear"
 
 
-def _validate(draft: Draft, part: int) -> Any:
-    return validate_shares(draft.rows, draft.options, draft.limits, part)
+def _validate(draft: Draft, part: int) -> Trials:
+    if draft.trials is not None and part:  # The second round has one share at most.
+        return {}
+    shares = untried_shares(draft.rows, draft.options, draft.trials)[part::PARTS]
+    return validate_shares(draft.rows, draft.options, draft.limits, shares)
 
 
-def _choose(draft: Draft, results: list[Any]) -> Draft:
-    share, curve = best_share(draft.rows, draft.options, results)
+def _note_trials(draft: Draft, results: list[Trials]) -> Draft:
+    return replace(draft, trials=_all_trials(draft, results))
+
+
+def _all_trials(draft: Draft, results: list[Trials]) -> Trials:
+    return {
+        share: found for part in (draft.trials or {}, *results) for share, found in part.items()
+    }
+
+
+def _choose(draft: Draft, results: list[Trials]) -> Draft:
+    share, curve = best_share(draft.rows, draft.options, _all_trials(draft, results))
     windows = (adaptive_window(draft.rows, draft.options, share),) * draft.options.levels.size
-    return replace(draft, curve=curve).with_windows(windows)
+    return replace(draft, curve=curve, trials=None).with_windows(windows)
 
 
 def _try_widths(draft: Draft, part: int) -> Any:

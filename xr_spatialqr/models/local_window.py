@@ -8,7 +8,6 @@ import numpy as np
 from xr_spatialqr.core.selection import Floats
 from xr_spatialqr.models.local_rows import LocalRows
 from xr_spatialqr.models.options import Options
-from xr_spatialqr.raster.perslice import PARTS
 from xr_spatialqr.stats.cloud import Window
 from xr_spatialqr.stats.folds import block_folds
 from xr_spatialqr.stats.knots import place_knots, tour
@@ -24,6 +23,10 @@ _KNOT_DENSITY = (1, 12, 18, 18, 18)
 _MOST_ADAPTIVE_KNOTS = 750  # Twice as many gained nothing on real rasters.
 _VALIDATION_DENSITY = 4
 _ROWS_PER_TERM = 2.5
+_CLEAR_LOSS = 0.005
+
+# By share: the (level, row) losses on held-out blocks, and the rows' weights.
+Trials = dict[float, tuple[Floats, Floats]]
 
 
 @dataclass(frozen=True)
@@ -60,26 +63,36 @@ def knot_count(rows: LocalRows, windows: tuple[Window, ...]) -> float:
     return min(8 * density * rows.cloud.size / max(float(np.median(reached)), 1.0), 4000)
 
 
-def validate_shares(
-    rows: LocalRows, options: Options, limits: tuple[float, float], part: int
-) -> dict[int, tuple[Floats, Floats]]:
-    """Give this part's candidates their (level, row) losses on held-out blocks, with weights.
+def untried_shares(rows: LocalRows, options: Options, trials: Trials | None) -> list[float]:
+    """List the shares to validate next; `trials` is None in the first round.
 
-    Each candidate is fitted as the model will be, but on a coarser grid of knots.
+    The widest of many costs the most and seldom wins, so it waits for a second round, and is left
+    out if its neighbour has clearly lost.
     """
-    shares = _candidates(rows, options)
-    mine = range(part, shares.size, PARTS)
-    if shares.size < 2 or not mine:
+    shares = _candidates(rows, options).tolist()
+    if trials is None:
+        return shares[len(shares) > 3 :] if len(shares) > 1 else []
+    if not trials or shares[0] in trials:
+        return []
+    total = _relative(_curve(trials))
+    return shares[:1] if total[0] < total.min() * (1 + _CLEAR_LOSS) else []
+
+
+def validate_shares(
+    rows: LocalRows, options: Options, limits: tuple[float, float], shares: list[float]
+) -> Trials:
+    """Try some shares on held-out blocks. Each is fitted as the model will be, on fewer knots."""
+    if not shares:
         return {}
     fold = block_folds(rows.sample.positions(), _FOLDS, options.seed)
     n_folds = min(-(-_HELD_OUT_ROWS * _FOLDS // rows.sample.size), _FOLDS)
     hidden = [mask for k in range(n_folds) if (mask := fold == k).any() and not mask.all()]
     problem = rows.problem._replace(levels=judged_levels(options))
     results = {}
-    for candidate in mine if hidden else ():
-        window = adaptive_window(rows, options, shares[candidate])
+    for share in shares if hidden else ():
+        window = adaptive_window(rows, options, share)
         windows = (replace(window, fewest=0.7 * window.fewest),) * problem.levels.size
-        axes = place_knots(rows.ordered, _VALIDATION_DENSITY / shares[candidate])
+        axes = place_knots(rows.ordered, _VALIDATION_DENSITY / share)
         knots, losses, weights = tour(axes)[1], [], []
         for mask in hidden:
             training = replace(rows, cloud=rows.cloud.without(mask), problem=problem)
@@ -88,25 +101,35 @@ def validate_shares(
             residuals = held.response - table.evaluate(held.covariates).astype(float)
             losses.append(held_out_loss(residuals, problem.loss, problem.levels))
             weights.append(np.ones(held.size) if held.weights is None else held.weights)
-        results[candidate] = np.concatenate(losses, axis=1), np.concatenate(weights)
+        results[share] = np.concatenate(losses, axis=1), np.concatenate(weights)
     return results
 
 
-def best_share(rows: LocalRows, options: Options, parts: list[Any]) -> tuple[float, Curve | None]:
+def best_share(rows: LocalRows, options: Options, trials: Trials) -> tuple[float, Curve | None]:
     """Choose from the results of `validate_shares`. With too few rows to judge, the widest."""
-    shares, results = _candidates(rows, options), {k: v for p in parts for k, v in p.items()}
-    if not results:
-        return float(shares[0]), None
-    loss = capped_means(np.array([results[k][0] for k in range(shares.size)]), results[0][1])
-    scale = loss.min(axis=0) + 1e-9 * loss.max() + np.finfo(float).tiny
-    total = (loss / scale).mean(axis=1)
+    if not trials:
+        return float(_candidates(rows, options)[0]), None
+    curve = _curve(trials)
+    shares, total = curve.candidates, _relative(curve)
     best = int(np.argmax(total <= total.min() * (1 + 1e-4)))
     share = shares[best]
     if 0 < best < shares.size - 1:
         wider, narrower = total[best - 1] - total[best], total[best + 1] - total[best]
         # The parabola through three losses may have its minimum nearer a halfway share.
         share *= 2.0 if narrower > 3 * wider else 0.5 if wider > 3 * narrower else 1.0
-    return float(share), Curve("share", shares, loss)
+    return float(share), curve
+
+
+def _curve(trials: Trials) -> Curve:
+    shares = sorted(trials, reverse=True)
+    loss = capped_means(np.array([trials[share][0] for share in shares]), trials[shares[0]][1])
+    return Curve("share", np.array(shares), loss)
+
+
+def _relative(curve: Curve) -> Floats:
+    """Average each candidate's losses, as multiples of the least at their level."""
+    scale = curve.loss.min(axis=0) + 1e-9 * curve.loss.max() + np.finfo(float).tiny
+    return (curve.loss / scale).mean(axis=1)
 
 
 def judged_levels(options: Options) -> Floats:
