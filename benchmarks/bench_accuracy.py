@@ -56,6 +56,9 @@ def one_scene(name, da):
     ]
     detail = f"{ratios[0]:.3f} when it has only as many cells as we keep"
     yield Result(f"{name}: loss ÷ LightGBM's on all training cells", ratios[1], None, 1, detail)
+    seen = da.sqr.quantile_surface(LEVELS, where=~training, sample=10**6).values.reshape(3, -1)
+    ratio = ratios[1] * loss_ratio(truth, seen[:, held], ours)
+    yield Result(f"{name}: the same, if we train on the very cells that are scored", ratio)
     inside = np.mean((ours[0] <= truth) & (truth <= ours[2]))
     strictly = np.mean((ours[0] < truth) & (truth < ours[2]))
     tied = inside - strictly

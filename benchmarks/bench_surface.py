@@ -70,4 +70,6 @@ def run():
     yield from against_lightgbm("Zion", zion, goal=5)
     yield from against_lightgbm("MR slice, 256²", sqr.datasets.load("mr_slice"))
     yield Result("The blend's multiplications that are vectorised: share", packed_share(zion), 0.5)
+    took = seconds(lambda: zion.sqr.fit(LEVELS, sample=None), 1)
+    yield Result("Zion, fitted to every cell out of core: seconds", took)
     yield from first_calls()

@@ -64,7 +64,7 @@ def test_no_module_imports_the_private_names_of_another():
         for name, _ in imports_of(path)
         if name.startswith(PACKAGE.name) and "._" in name
     }
-    assert borrowers <= {"core/linking.py"}  # It is the other half of core/jit.py.
+    assert not borrowers
 
 
 def test_every_public_function_has_an_example():

@@ -11,7 +11,7 @@ import numba
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_OPTIONS: dict[str, Any] = {
+OPTIONS: dict[str, Any] = {
     # dask supplies the threads; parallel=True under them can abort the process.
     "nogil": True,
     # Full fastmath would delete the checks for NaN.
@@ -25,11 +25,11 @@ _CORE_IMPORT = re.compile(rb"^from xr_spatialqr\.core\.(\w+) import", re.MULTILI
 def kernel(function: Function) -> Function:
     """Compile on first call, and keep the machine code on disk where that is possible."""
     # numba's cache misses edits to callees in other files, but names its files by __qualname__.
-    function.__qualname__ += "_" + _source_digest(Path(function.__code__.co_filename))
+    function.__qualname__ += "_" + source_digest(Path(function.__code__.co_filename))
     try:
-        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+        return cast(Function, numba.njit(cache=True, **OPTIONS)(function))
     except RuntimeError:  # No directory is writable, so each process compiles for itself.
-        return cast(Function, numba.njit(**_OPTIONS)(function))
+        return cast(Function, numba.njit(**OPTIONS)(function))
 
 
 def subroutine(function: Function) -> Function:
@@ -37,15 +37,15 @@ def subroutine(function: Function) -> Function:
 
     From Python it runs uncompiled.
     """
-    options = {**_OPTIONS, "no_cpython_wrapper": True}
+    options = {**OPTIONS, "no_cpython_wrapper": True}
     return cast(Function, numba.extending.register_jitable(**options)(function))
 
 
 @cache
-def _source_digest(path: Path) -> str:
+def source_digest(path: Path) -> str:
     """Hash a module together with the core modules that it imports."""
     source = path.read_bytes()
     digest = hashlib.sha256(source)
     for name in _CORE_IMPORT.findall(source):
-        digest.update(_source_digest(Path(__file__).with_name(f"{name.decode()}.py")).encode())
+        digest.update(source_digest(Path(__file__).with_name(f"{name.decode()}.py")).encode())
     return digest.hexdigest()[:8]

@@ -15,14 +15,14 @@ import llvmlite.ir
 import numba
 from numba.core import cgutils
 
-from xr_spatialqr.core.jit import _OPTIONS, Function, _source_digest
+from xr_spatialqr.core.jit import OPTIONS, Function, source_digest
 
 NOTHING, INTEGER, FLOAT = numba.void, numba.int64, numba.float64
 VECTOR, MATRIX, MATRICES = FLOAT[::1], FLOAT[:, ::1], FLOAT[:, :, ::1]
 INDICES, INDEX_TABLE = INTEGER[::1], INTEGER[:, ::1]
 
 # With no allocation there need be no reference counts, which are atomic and so not cheap.
-_NO_HEAP: dict[str, Any] = {**_OPTIONS, "_nrt": False, "no_cpython_wrapper": True}
+_NO_HEAP: dict[str, Any] = {**OPTIONS, "_nrt": False, "no_cpython_wrapper": True}
 _lock = threading.Lock()
 _entries: list["_Entry"] = []
 _loaded: list[Any] = []
@@ -52,7 +52,7 @@ def linked(result: Any, *arguments: Any, optional: bool = False) -> Callable[[Fu
     """
 
     def decorate(function: Function) -> Function:
-        function.__qualname__ += "_" + _source_digest(Path(function.__code__.co_filename))
+        function.__qualname__ += "_" + source_digest(Path(function.__code__.co_filename))
         symbol, address = f"{function.__module__}.{function.__qualname__}", ctypes.c_void_p()
         llvmlite.binding.add_symbol(symbol, ctypes.addressof(address))
 

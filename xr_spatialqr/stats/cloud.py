@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from xr_spatialqr.core.arrays import plain
 from xr_spatialqr.core.hashing import tie_breaker
 from xr_spatialqr.core.losses import CHECK
 from xr_spatialqr.core.planes import N_EFF, ROWS, STRETCH, WIDENED, solve_planes
@@ -140,12 +141,12 @@ class Cloud:
             np.empty(scouts.shape[1]),
             np.empty(n_axes),
         )
-        levels = _for_kernel(problem.levels)
+        levels = plain(problem.levels)
         coefficients = np.zeros((n_points, levels.size, n_terms))
         flags = np.zeros((n_points, levels.size), np.int64)
-        data = (self._leaves(), _for_kernel(self.records), scouts, self._widths(window), rule)
-        gaps = np.empty((0, 0, 0)) if knot_gaps is None else _for_kernel(knot_gaps)
-        places = (_for_kernel(points.T), _for_kernel(centres.T), gaps)
+        data = (self._leaves(), plain(self.records), scouts, self._widths(window), rule)
+        gaps = np.empty((0, 0, 0)) if knot_gaps is None else plain(knot_gaps)
+        places = (plain(points.T), plain(centres.T), gaps)
         task = (problem.loss, levels, problem.tuning)
         scratch = make_scratch(capacity, n_terms, smooth=problem.loss != CHECK)
         results = (coefficients, flags, report, space, scratch)
@@ -166,14 +167,14 @@ class Cloud:
     ) -> tuple[Integers, Floats]:
         """Do as `rows_near` does, but number the rows as `records` has them."""
         rows, weights = np.empty(len(self.records) + 1, np.int64), np.empty(len(self.records) + 1)
-        leaves, point, widths = self._leaves(), _for_kernel(point), self._widths(window) * stretch
+        leaves, point, widths = self._leaves(), plain(point), self._widths(window) * stretch
         shape, out = KERNELS.index(window.kernel), (rows, weights, _leaf_scratch(rows.size))
         count = weigh_rows(
             leaves, point, 1 / widths, window.widths is None, shape, window.reach, *out
         )
         if knot_gaps is not None and knot_gaps.size:
             radius = window.reach * widths[0]
-            count = add_served_rows(leaves, point, _for_kernel(knot_gaps), radius, count, *out)
+            count = add_served_rows(leaves, point, plain(knot_gaps), radius, count, *out)
         return rows[:count], weights[:count] * self.leaves[3][rows[:count]]
 
     def has_rows_within(self, points: Floats, distance: float) -> NDArray[np.bool_]:
@@ -185,12 +186,12 @@ class Cloud:
         return np.isfinite(tree.query(points.T, distance_upper_bound=distance)[0])
 
     def _leaves(self) -> Leaves:
-        coordinates, lows, highs, prior = map(_for_kernel, self.leaves)
+        coordinates, lows, highs, prior = map(plain, self.leaves)
         return coordinates, lows, highs, prior
 
     def _widths(self, window: Window) -> Floats:
         if window.widths is not None:
-            return _for_kernel(window.widths)
+            return plain(window.widths)
         unit = 1 / _GAUSSIAN_IN_RADIUS if window.kernel == "gaussian" else 1.0
         return np.full(self.leaves[0].shape[1], unit)
 
@@ -200,7 +201,7 @@ class Cloud:
         count = min(round(_SCOUT_RANK / share), self.size)
         leaf, place = np.divmod(((np.arange(count) + 0.5) * self.size / count).astype(int), LEAF)
         rank = int(np.clip(np.ceil(share * count), 1, count))
-        return _for_kernel(self.leaves[0][leaf, :, place].T), rank
+        return plain(self.leaves[0][leaf, :, place].T), rank
 
 
 def _radii_by_tree(scouts: Floats, points: Floats, rank: int) -> Floats:
@@ -213,11 +214,6 @@ def _radii_by_tree(scouts: Floats, points: Floats, rank: int) -> Floats:
 
 def _leaf_scratch(n_rows: int) -> Floats:
     return np.empty(n_rows // LEAF + 3 * LEAF)
-
-
-def _for_kernel(array: NDArray[Any]) -> Floats:
-    """Arrays from a cluster are read-only, and numba would compile a second time for them."""
-    return np.require(array, np.float64, ["C", "W"])
 
 
 def _z_order(coordinates: Floats) -> Integers:
