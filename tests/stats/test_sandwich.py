@@ -7,7 +7,8 @@ from scipy import ndimage, optimize, special
 from xr_spatialqr.core.hashing import tie_breaker
 from xr_spatialqr.core.losses import CHECK, EXPECTILE, HUBER, PSEUDO_HUBER, SQUARED
 from xr_spatialqr.core.solver import make_scratch, solve_quantile
-from xr_spatialqr.stats.sandwich import sandwich
+from xr_spatialqr.stats.influence import influence_of
+from xr_spatialqr.stats.sandwich import _clustered_meat, _Window, sandwich
 
 
 def field(rng, sigma, shape=(128, 128)):
@@ -185,3 +186,14 @@ def test_bad_options_are_named():
         sandwich(*problem(), loss=CHECK, errors="robust")
     with pytest.raises(ValueError, match="level must lie between"):
         sandwich(*problem(), loss=CHECK).half_width(95)
+
+
+def test_a_block_that_holds_the_density_has_the_leverage():
+    ones, blocks = np.ones(400), np.arange(400) // 20
+    residuals = np.linspace(-9, 1, 400)  # The cells near the fit lie in the last few blocks.
+    influence = influence_of(ones[None] / 20, residuals, ones, CHECK, 0.9, 1.0)
+    window = _Window(ones[None] / 20, ones, influence, np.eye(1))
+    shares = np.bincount(blocks, influence.bread_weights) / 400
+    sums = np.bincount(blocks, influence.score) / 20
+    assert shares.max() > 5 / 20
+    assert _clustered_meat(window, blocks).item() == pytest.approx((sums**2 / (1 - shares)).sum())

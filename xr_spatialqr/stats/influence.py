@@ -37,6 +37,8 @@ class Influence:
     """Each score's variance, where the loss fixes it."""
     bread_dof: float = np.inf
     """Degrees of freedom of the bread, where it rests on a few rows."""
+    bread_weights: Array | None = None
+    """Each row's part in such a bread, with the same sum as the fit's weights."""
 
 
 def influence_of(
@@ -50,7 +52,7 @@ def influence_of(
     if loss in (HUBER, PSEUDO_HUBER):
         # Few rows may lie in the quadratic part, or none.
         mean = max(weights @ curvature / weights.sum(), 1 / weights.size)
-        bread = mean * _shape(design, weights * curvature, weights.sum(), prior_rows=1)
+        bread = mean * (design * _leaning(weights * curvature, weights, len(design))) @ design.T
     return Influence(score, bread, np.zeros_like(score))
 
 
@@ -85,13 +87,13 @@ def huber_threshold(
     return last_threshold(scratch)
 
 
-def _shape(design: Array, masses: Array, total: float, prior_rows: float) -> Array:
-    """Average x x' over some rows, scaled so that all rows would give the identity."""
-    rows, identity = effective_count(masses), np.eye(len(design))
+def _leaning(masses: Array, weights: Array, prior_rows: float) -> Array:
+    """Scale some rows' masses to the sum of all weights, and lean toward those if they are few."""
+    rows = effective_count(masses)
     if not rows:
-        return identity
-    trust = rows / (rows + prior_rows * len(design))
-    return trust * total / masses.sum() * (design * masses) @ design.T + (1 - trust) * identity
+        return weights
+    trust = rows / (rows + prior_rows)
+    return trust * weights.sum() / masses.sum() * masses + (1 - trust) * weights
 
 
 def _check_influence(design: Array, residuals: Array, weights: Array, tau: float) -> Influence:
@@ -109,9 +111,10 @@ def _check_influence(design: Array, residuals: Array, weights: Array, tau: float
     score = tau - np.where(tied, below, levels < 0)
 
     density, near, dof = _density_at_zero(residuals, levels, weights, tau, len(design))
-    bread = density * _shape(design, weights * near, total, _PRIOR_ROWS)
+    masses = _leaning(weights * near, weights, _PRIOR_ROWS * len(design))
+    bread = density * (design * masses) @ design.T
     known = np.full_like(score, tau * (1 - tau))
-    return Influence(score, bread, tied * below * (1 - below), known, dof)
+    return Influence(score, bread, tied * below * (1 - below), known, dof, masses)
 
 
 def _density_at_zero(

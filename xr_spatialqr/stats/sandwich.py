@@ -162,12 +162,21 @@ def _independent_meat(window: _Window) -> tuple[Array, Array]:
 
 
 def _clustered_meat(window: _Window, labels: NDArray[np.intp]) -> Array:
-    """Sum the scores by cluster, and undo the fit's pull on each (Bell and McCaffrey 2002)."""
-    weighted = window.design * window.weights
-    leverage = np.stack([sum_by(labels, weighted * column) for column in window.design])
+    """Sum the scores by cluster, and undo the fit's pull on each (Bell and McCaffrey 2002).
+
+    A cluster's pull is its share of the bread. For a quantile that comes from the rows near the
+    fit, which in a tail of a smooth field lie in a few clusters.
+    """
+    masses = window.influence.bread_weights
+    masses = window.weights if masses is None else masses
+    root = np.linalg.cholesky((window.design * masses) @ window.design.T)
+    inverse = np.linalg.inv(root)
+    design = inverse @ window.design
+    weighted = design * masses
+    leverage = np.stack([sum_by(labels, weighted * column) for column in design])
     values, vectors = np.linalg.eigh(leverage.transpose(2, 0, 1))
-    turned = np.einsum("gij,ig->gj", vectors, sum_by(labels, window.scores))
-    sums = np.einsum("gij,gj->ig", vectors, turned / np.sqrt(np.maximum(1 - values, 1e-6)))
+    turned = np.einsum("gij,ig->gj", vectors, inverse @ sum_by(labels, window.scores))
+    sums = root @ np.einsum("gij,gj->ig", vectors, turned / np.sqrt(np.maximum(1 - values, 1e-6)))
     return sums @ sums.T
 
 
@@ -202,7 +211,17 @@ def _spatial_meat(
     dof = _satterthwaite(sum_by(labels, window.variance_shares()))
     if slices is not None:
         meat, dof = _add_slices(window, labels, slices, meat, dof)
-    return meat, 1 / (1 / dof + 1 / window.influence.bread_dof)
+    return meat, 1 / (1 / dof + 1 / _bread_dof(window, labels))
+
+
+def _bread_dof(window: _Window, labels: NDArray[np.intp]) -> float:
+    """Count the bread's degrees of freedom: fewer than its rows give, if those cluster."""
+    influence = window.influence
+    if influence.bread_weights is None:
+        return influence.bread_dof
+    excess = np.bincount(labels, influence.bread_weights - window.weights) / window.weights.sum()
+    # A density with the relative variance v gives a variance with 4v, and χ² has 2 / dof.
+    return 1 / max(2 * float(excess @ excess), 1 / influence.bread_dof)
 
 
 def _merge(fine: Blocks, masses: Array, strength: float) -> tuple[NDArray[np.intp], float]:
