@@ -72,10 +72,12 @@ def tiles(large, small, peer):
         yield Result(f"Tile with detrend, to {suffix}: peak MB", peak, None, 1500, f"{took:.1f} s")
     yield Result("Ten times the cells: times as long", full[0] / tenth[0], at_most=11)
     yield Result("Ten times the cells: times the memory", full[1] / tenth[1], at_most=2)
-    for kind, two, label in (("discard", computing, "computed"), ("plain", plain, "written")):
-        one = job(kind, large, cores=1)[0]
+    for kind, label in (("discard", "computed"), ("plain", "written")):
+        # In turns, so that a slow spell of the machine falls on both.
+        turns = [[job(kind, large, cores=n, repeats=1)[0] for n in (1, 2)] for _ in range(3)]
+        one, two = np.min(turns, axis=0)
         name = f"Tile {label}: two cores, times faster than one"
-        yield Result(name, one / two, 1.7, None, f"{one:.2f} s on one")
+        yield Result(name, one / two, 1.7, None, f"{one:.2f} s against {two:.2f} s")
 
 
 def interrupts(large):
