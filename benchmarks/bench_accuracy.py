@@ -33,10 +33,12 @@ def forest(table, values, new):
 def quantes(table, values, new):
     from quantes.linear import low_dim
 
+    # Its gradient steps and its tolerance suit a response of about unit size.
+    centre, spread = values.mean(), values.std()
     with warnings.catch_warnings(action="ignore"):
-        model = low_dim(table.astype(float), values.astype(float))
+        model = low_dim(table.astype(float), (values.astype(float) - centre) / spread)
         planes = np.array([model.fit(tau=q)["beta"] for q in LEVELS])
-    return planes[:, :1] + planes[:, 1:] @ new.T
+    return centre + spread * (planes[:, :1] + planes[:, 1:] @ new.T)
 
 
 def loss_ratio(values, ours, theirs):

@@ -21,7 +21,9 @@ def maps_against_mgwr():
     places = np.column_stack([nir.x.values[columns], nir.y.values[rows]])
     response, covariate = (band.values[rows, columns, None].astype(float) for band in (nir, red))
     start = time.perf_counter()
-    GWR(places, response, covariate, Sel_BW(places, response, covariate).search()).fit()
+    # On two cores its default of several processes is eight times slower than one.
+    width = Sel_BW(places, response, covariate, n_jobs=1).search()
+    GWR(places, response, covariate, width, n_jobs=1).fit()
     theirs = time.perf_counter() - start
     detail = f"{ours:.2f} s for 1.6 million cells; mgwr {theirs:.1f} s for 3,000"
     yield Result("Zion coefficient maps: share of mgwr's time", ours / theirs, None, 0.2, detail)
