@@ -15,7 +15,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg
 
 from xr_spatialqr.core.selection import Floats
 
@@ -107,18 +106,15 @@ class Backfit:
         coupling = self.gram + unequal * np.outer(mass, mass) - np.diag((1 - _RIDGE) * mass.ravel())
         return np.eye(d * count) + apply_each(self.smoother.seen, coupling).T
 
-    @cached_property
-    def _factors(self) -> tuple[Floats, Floats]:
-        return linalg.lu_factor(self._matrix, check_finite=False)
-
     def partial_sums(self, loads: Floats) -> Floats:
         """Solve for u (d, nodes), the sums of the residuals that the other components leave."""
-        return linalg.lu_solve(self._factors, loads.ravel()).reshape(loads.shape)
+        # Not SciPy's LU: it brings a second BLAS, whose idle threads spin against NumPy's.
+        return np.linalg.solve(self._matrix, loads.ravel()).reshape(loads.shape)
 
     @cached_property
     def inverse(self) -> Floats:
         """The matrix that takes loads to u."""
-        return linalg.lu_solve(self._factors, np.eye(len(self.gram)), check_finite=False)
+        return np.linalg.inv(self._matrix)
 
     def operator(self) -> Floats:
         """The matrix that takes loads to the components at the nodes."""
