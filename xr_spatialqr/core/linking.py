@@ -5,7 +5,6 @@ would add seconds to the first call for every kernel, and every level of calls, 
 """
 
 import ctypes
-import gc
 import threading
 from collections.abc import Callable
 from pathlib import Path
@@ -77,25 +76,16 @@ def linked(result: Any, *arguments: Any, optional: bool = False) -> Callable[[Fu
 
 def link(optional: bool = True) -> None:
     """Compile, or load from the cache, the `linked` functions that are not yet in memory."""
+    options = {**_NO_HEAP, "no_cfunc_wrapper": False}
     with _lock:
         for entry in _entries:
             if not entry.address and (optional or not entry.optional):
-                _loaded.append(_compiled(entry))
-                entry.address.value = _loaded[-1].address
-
-
-def _compiled(entry: _Entry) -> Any:
-    options = {**_NO_HEAP, "no_cfunc_wrapper": False}
-    # The compiler makes millions of objects, and each sweep also visits all of xarray and pandas.
-    collecting = gc.isenabled()
-    gc.disable()
-    try:
-        return numba.cfunc(entry.signature, cache=True, **options)(entry.function)
-    except RuntimeError:  # No directory is writable.
-        return numba.cfunc(entry.signature, **options)(entry.function)
-    finally:
-        if collecting:
-            gc.enable()
+                try:
+                    compiled = numba.cfunc(entry.signature, cache=True, **options)(entry.function)
+                except RuntimeError:  # No directory is writable.
+                    compiled = numba.cfunc(entry.signature, **options)(entry.function)
+                _loaded.append(compiled)
+                entry.address.value = compiled.address
 
 
 def _call_through(symbol: str, context: Any, builder: Any, signature: Any, values: Any) -> Any:
