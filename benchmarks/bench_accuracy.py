@@ -61,11 +61,10 @@ def one_scene(name, da):
     seen = da.sqr.quantile_surface(LEVELS, where=~training, sample=10**6).values.reshape(3, -1)
     ratio = ratios[1] * loss_ratio(truth, seen[:, held], ours)
     yield Result(f"{name}: the same, if we train on the very cells that are scored", ratio)
-    inside = np.mean((ours[0] <= truth) & (truth <= ours[2]))
-    strictly = np.mean((ours[0] < truth) & (truth < ours[2]))
-    tied = inside - strictly
-    detail = f"{100 * tied:.1f}% lie on the band's edge"
-    yield Result(f"{name}: the 90% band covers, %", 100 * inside, 88, 92 + 100 * tied, detail)
+    inside = (ours[0] <= truth) & (truth <= ours[2])
+    tied = (truth == ours[0]) | (truth == ours[2])
+    detail = f"{inside.mean():.1%} with the {tied.mean():.1%} that tie with its edge"
+    yield Result(f"{name}: the 90% band covers, %", 100 * inside[~tied].mean(), 88, 92, detail)
     rng = np.random.default_rng(0)
     rows = rng.permutation(np.flatnonzero(train))[:100_000]
     some = rng.permutation(truth.size)[:FOREST_CELLS]
