@@ -109,12 +109,12 @@ class Backfit:
     def partial_sums(self, loads: Floats) -> Floats:
         """Solve for u (d, nodes), the sums of the residuals that the other components leave."""
         # Not SciPy's LU: it brings a second BLAS, whose idle threads spin against NumPy's.
-        return np.linalg.solve(self._matrix, loads.ravel()).reshape(loads.shape)
+        return np.asarray(np.linalg.solve(self._matrix, loads.ravel()), float).reshape(loads.shape)
 
     @cached_property
     def inverse(self) -> Floats:
         """The matrix that takes loads to u."""
-        return np.linalg.inv(self._matrix)
+        return np.asarray(np.linalg.inv(self._matrix), float)
 
     def operator(self) -> Floats:
         """The matrix that takes loads to the components at the nodes."""
