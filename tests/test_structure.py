@@ -31,7 +31,7 @@ def imports_of(path):
             yield from ((alias.name, node not in tree.body) for alias in node.names)
 
 
-@pytest.mark.parametrize("layer", BELOW)
+@pytest.mark.parametrize("layer", sorted(BELOW))
 def test_imports_point_down(layer):
     paths = [*(PACKAGE / layer).rglob("*.py"), *PACKAGE.glob(f"{layer}.py")]
     assert paths
