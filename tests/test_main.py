@@ -267,25 +267,35 @@ def test_missing_extra_is_named(heights, refused, monkeypatch):
 
 
 STUCK_IN_A_WRITE = """
-import sys, time
+import signal, sys, threading, time
 sys.path.insert(0, sys.argv[1])
 from xr_spatialqr.__main__ import main
 from xr_spatialqr.files import geotiff
-geotiff._Tiles.write = lambda *arguments: (print("writing", flush=True), time.sleep(600))
+
+def write(*arguments):
+    print("writing", flush=True)
+    if sys.argv[2] == "worker":
+        time.sleep(0.3)
+        signal.pthread_kill(threading.get_ident(), signal.SIGINT)
+    time.sleep(600)
+
+geotiff._Tiles.write = write
 main(["in.tif", "out.tif", "--overwrite"])
 """
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
-def test_ctrl_c_waits_for_no_task_and_keeps_the_old_output(heights):
+@pytest.mark.parametrize("lands_on", ["process", "worker"])
+def test_ctrl_c_waits_for_no_task_and_keeps_the_old_output(heights, lands_on):
     Path("out.tif").write_text("old")
-    command = [sys.executable, "-c", STUCK_IN_A_WRITE, Path(sqr.__file__).parents[1]]
+    command = [sys.executable, "-c", STUCK_IN_A_WRITE, Path(sqr.__file__).parents[1], lands_on]
     with subprocess.Popen(
         command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
     ) as child:
         try:
             assert child.stdout.readline() == "writing\n"
-            child.send_signal(signal.SIGINT)
+            if lands_on == "process":
+                child.send_signal(signal.SIGINT)
             assert child.communicate(timeout=60)[1] == "xr-spatialqr: error: interrupted\n"
         finally:
             child.kill()

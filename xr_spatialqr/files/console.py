@@ -1,16 +1,19 @@
 """How a run ends in a terminal: a report, one line for an error, or an interrupt."""
 
+import os
 import signal
 import sys
 import threading
+import time
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from types import FrameType
 
 from rasterio.errors import NotGeoreferencedWarning
 
 PROGRAM = "xr-spatialqr"
+_REPEAT_SECONDS = 0.25
 
 
 def one_line(kind: str, message: object) -> str:
@@ -53,8 +56,10 @@ def _stoppable() -> Iterator[None]:
     in_charge = threading.current_thread() is threading.main_thread()
     numbers = (signal.SIGINT, signal.SIGTERM) if in_charge else ()
     previous = {number: signal.signal(number, stop) for number in numbers}
+    can_repeat = in_charge and hasattr(signal, "pthread_kill")
     try:
-        yield
+        with _repeated(numbers, received) if can_repeat else nullcontext():
+            yield
     finally:
         if received:
             print(one_line("error", "interrupted"), file=sys.stderr, flush=True)
@@ -62,3 +67,30 @@ def _stoppable() -> Iterator[None]:
             signal.raise_signal(received[0])
         for number, handler in previous.items():
             signal.signal(number, handler)
+
+
+@contextmanager
+def _repeated(numbers: tuple[int, ...], received: list[int]) -> Iterator[None]:
+    """Send one of these signals to the main thread again, until it has `received` it.
+
+    One that lands on another thread, or just before the main one starts to wait for a task,
+    does not end that wait.
+    """
+    reader, writer = os.pipe()
+    os.set_blocking(writer, False)
+    main = threading.get_ident()
+
+    def watch() -> None:
+        with open(reader, "rb", buffering=0) as arrivals:
+            while arrival := arrivals.read(1):
+                time.sleep(_REPEAT_SECONDS)
+                if arrival[0] in numbers and not received:
+                    signal.pthread_kill(main, arrival[0])
+
+    threading.Thread(target=watch, daemon=True).start()
+    previous = signal.set_wakeup_fd(writer, warn_on_full_buffer=False)
+    try:
+        yield
+    finally:
+        signal.set_wakeup_fd(previous)
+        os.close(writer)
